@@ -1,0 +1,38 @@
+"""Site-wide defaults and limits, read from `dask.config` under the key `evalue`."""
+
+import dask.config
+from dask.utils import parse_bytes
+
+DEFAULTS = {
+    "block-size": "32MiB",  # of a block of rows, where the input does not fix it
+    "cache-size": "128MiB",  # a design this small stays in memory between passes
+    "limits": {
+        "columns": 2_000,
+        "levels": 2_000,
+        "crossed-levels": 8_000,
+        "resamples": 100_000,
+        "terms": 200_000,
+    },
+}
+dask.config.update_defaults({"evalue": DEFAULTS})
+
+
+def size(name: str) -> int:
+    return parse_bytes(dask.config.get(f"evalue.{name}"))
+
+
+def limit(name: str) -> int:
+    return int(dask.config.get(f"evalue.limits.{name}"))
+
+
+def enforce(name: str, count: int, what: str, way_out: str) -> None:
+    """Refuse a `count` that is past the limit called `name`."""
+    if count > limit(name):
+        raise ValueError(
+            f"{what}: {count:,} is past the limit of {limit(name):,}. {way_out}, "
+            f"or raise evalue.limits.{name} in Dask's configuration."
+        )
+
+
+def rows_per_block(n_columns: int) -> int:
+    return max(1, size("block-size") // (8 * max(n_columns, 1)))
