@@ -1,0 +1,173 @@
+"""Find the files behind a path, glob or URL, and tell their formats from their first bytes."""
+
+import hashlib
+import os
+import re
+import zipfile
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import IO, Any, Literal, TypeVar
+
+from fsspec.core import url_to_fs
+from fsspec.implementations.local import LocalFileSystem
+
+from dask_evalue.errors import listing, warn
+
+Format = Literal["CSV", "Parquet", "zarr", "netCDF"]
+T = TypeVar("T")
+
+_GLOB = re.compile(r"[*?\[]")
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
+_TIME_KEYS = ("mtime", "LastModified", "last_modified", "updated", "created", "ETag")
+_SIGNATURES: dict[bytes, Format] = {
+    b"PAR1": "Parquet",
+    b"\x89HDF": "netCDF",
+    b"CDF\x01": "netCDF",
+    b"CDF\x02": "netCDF",
+    b"CDF\x05": "netCDF",
+}
+
+
+@dataclass(frozen=True)
+class File:
+    """A file, or the folder of a zarr store."""
+
+    fs: Any
+    path: str
+    url: str  # what messages call it, and what other libraries can open
+    format: Format
+    size: int | None = None  # a web server need not say
+    keys: dict[str, str] = field(default_factory=dict)  # from folders named key=value
+
+    @property
+    def local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    def open(self) -> IO[bytes]:
+        return self.fs.open(self.path, "rb")
+
+
+def find(location: str | os.PathLike[str]) -> list[File]:
+    """The files that a path, folder, glob or URL stands for, in natural order."""
+    url = os.fspath(location)
+    if not url:
+        raise ValueError("The path of the data is empty. Give a file, a folder, a glob or a URL.")
+    fs, path = url_to_fs(url)
+    if _is_zarr(fs, path):
+        return [File(fs, path, _url(fs, path, url), "zarr")]
+    if _is_file(fs, path):
+        return [_identify(fs, path, _url(fs, path, url), path)]
+    if fs.isdir(path):
+        root, matches = path, [path]
+    elif _GLOB.search(path):
+        root, matches = _GLOB.split(path)[0].rpartition("/")[0], fs.glob(path)
+    else:
+        raise FileNotFoundError(f"There is no file or folder {url!r}. Check the path.")
+    paths = sorted({inner for match in matches for inner in _contents(fs, match)}, key=_natural)
+    if not paths:
+        raise FileNotFoundError(f"No data file matches {url!r}. Check the path or the pattern.")
+    return for_each(lambda inner: _identify(fs, inner, _url(fs, inner), root), paths)
+
+
+def stamp(files: Sequence[File]) -> str:
+    """A digest that changes when a file is added, removed or written to."""
+    digest = hashlib.sha256()
+    for file in files:
+        if file.format == "zarr" and file.size is None:
+            entries = _store_entries(file)
+        else:
+            entries = {file.path: file.fs.info(file.path)}
+        for path, info in sorted(entries.items()):
+            time = next((info[key] for key in _TIME_KEYS if key in info), None)
+            digest.update(repr((path, info.get("size"), str(time))).encode())
+    return digest.hexdigest()
+
+
+def for_each(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """Map on threads, since opening many remote files is mostly waiting."""
+    with ThreadPoolExecutor(8) as pool:
+        return list(pool.map(function, items))
+
+
+def warn_of_absence(name: str, urls: Sequence[str]) -> None:
+    if urls:
+        warn(
+            f"Column {name!r} is not in {listing(urls, 3)}, so it is missing in all those rows. "
+            "Check its spelling there, or leave it out of the formula."
+        )
+
+
+def _url(fs: Any, path: str, given: str | None = None) -> str:
+    return path if isinstance(fs, LocalFileSystem) else given or fs.unstrip_protocol(path)
+
+
+def _natural(path: str) -> list[Any]:
+    """Sort part.2 before part.10."""
+    parts = re.split(r"([0-9]+)", path)
+    return [(int(part), part) if i % 2 else part for i, part in enumerate(parts)]
+
+
+def _is_file(fs: Any, path: str) -> bool:
+    try:
+        return fs.info(path)["type"] != "directory"
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+
+
+def _is_zarr(fs: Any, path: str) -> bool:
+    if "?" in path and path.startswith("http"):  # the query would swallow the appended name
+        return False
+    return any(fs.isfile(f"{path.rstrip('/')}/{mark}") for mark in _ZARR_MARKS)
+
+
+def _contents(fs: Any, path: str) -> list[str]:
+    """The data files and stores at or under `path`, without markers such as _SUCCESS."""
+    if not fs.isdir(path) or _is_zarr(fs, path):
+        return [] if path.endswith(("/_SUCCESS", "_metadata", ".crc")) else [path]
+    found = []
+    for entry in fs.ls(path, detail=True):
+        inner = entry["name"].rstrip("/")
+        name = inner.rpartition("/")[2]
+        if inner != path.rstrip("/") and ("=" in name or not name.startswith((".", "_"))):
+            found += [inner] if entry["type"] == "file" else _contents(fs, inner)
+    return found
+
+
+def _identify(fs: Any, path: str, url: str, root: str) -> File:
+    info = fs.info(path)
+    if info["type"] == "directory":
+        return File(fs, path, url, "zarr")
+    with fs.open(path, "rb", block_size=2**16) as stream:
+        signature = stream.read(4)
+        kind = _SIGNATURES.get(signature, "CSV")
+        if signature == b"PK\x03\x04":
+            kind = _zipped_format(stream, url)
+    folders = path.removeprefix(root).split("/")[:-1]
+    keys = dict(folder.split("=", 1) for folder in folders if "=" in folder)
+    return File(fs, path, url, kind, info.get("size"), keys)
+
+
+def _zipped_format(stream: IO[bytes], url: str) -> Format:
+    try:
+        members = zipfile.ZipFile(stream).namelist()
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"{url} is a damaged zip file ({error}). Copy it again.") from error
+    if set(members) & set(_ZARR_MARKS):
+        return "zarr"
+    if "[Content_Types].xml" in members or "mimetype" in members:
+        raise ValueError(f"{url} is a spreadsheet. Save it as CSV, or pass pd.read_excel(path).")
+    if len(members) != 1:
+        raise ValueError(
+            f"A zip file must hold one table, but {url} holds {listing(members, 4) or 'nothing'}. "
+            f"Unpack it, or choose with a URL such as 'zip://*.csv::{url}'."
+        )
+    return "CSV"
+
+
+def _store_entries(store: File) -> dict[str, Any]:
+    """A store's files; only its metadata where, as on a web server, it cannot be listed."""
+    marks = [f"{store.path.rstrip('/')}/{mark}" for mark in _ZARR_MARKS]
+    if not store.path.startswith(("http://", "https://")):
+        return store.fs.find(store.path, detail=True)
+    return {mark: store.fs.info(mark) for mark in marks if store.fs.isfile(mark)}
