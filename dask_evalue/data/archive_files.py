@@ -96,7 +96,8 @@ def _open_zarr(store: Any, path: str, where: str) -> xr.Dataset:
             f"Arrays must name their dimensions, but those of {where} do not. "
             "Write the store with xarray, or use select_arrays(X, y)."
         ) from error
-    return _decode(raw, where)
+    # A store lists its arrays in no fixed order, and "." must expand alike every time.
+    return _decode(raw[sorted(raw.variables, key=str)], where)
 
 
 def _shapes(store: Any, path: str) -> tuple[Shapes, Shapes, bool]:
