@@ -153,8 +153,9 @@ class ArchiveTable:
             self._warned.update(masked)
             warn(
                 f"The zarr store has fill_value=0 for {listing(masked)}, so every zero there is "
-                "read as missing. If the zeros are real, as on dry days, pass "
-                "xr.open_zarr(path, use_zarr_fill_value_as_mask=False) as the data."
+                "read as missing. If the zeros are real, as on dry days, run "
+                f"raw = xr.open_zarr(path, decode_cf=False); del raw[{masked[0]!r}].attrs"
+                "['_FillValue'], and pass xr.decode_cf(raw) as the data."
             )
 
 

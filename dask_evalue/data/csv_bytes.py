@@ -120,8 +120,13 @@ class Cutter:
             for offset in (start, stop):
                 stream.seek(offset)
                 ends.append(offset + (self._advance(stream.read)[0] if offset > first else 0))
+            if ends[1] < ends[0]:  # the neighbours would both read some rows
+                raise ValueError(
+                    f"The quotes in {file.url} hide where rows start near byte {start:,}. "
+                    "Close any open quote, or raise evalue.block-size in Dask's configuration."
+                )
             stream.seek(ends[0])
-            return stream.read(max(ends[1] - ends[0], 0))
+            return stream.read(ends[1] - ends[0])
 
     def stream(self, text: Text, first: int, size: int) -> Iterator[bytes]:
         """Runs of whole rows from a file that can be read only in order."""
@@ -144,7 +149,9 @@ class Cutter:
         cut = len(skipped) + len(newline)
         if b'"' in ahead:
             lines = rest.splitlines(keepends=True)
-            starts = (i for i in range(min(len(lines), 1000)) if self._starts_row(lines[i:]))
+            at_end = len(ahead) < self.window  # then the next "row" may be the file's end
+            candidates = range(min(len(lines) + at_end, 1000))
+            starts = (i for i in candidates if self._starts_row(lines[i:]))
             cut += sum(map(len, lines[: next(starts, 0)]))
         return cut, ahead
 
@@ -166,7 +173,9 @@ def _unmarked_encoding(start: bytes, url: str) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > 10 * min(even, odd):  # ASCII characters in two bytes
         return "utf-16-le" if odd > even else "utf-16-be"
-    if 0 in start.rstrip(b"\0") or start.startswith((b"GRIB", b"\x89HDF", b"CDF\x01")):
+    if start.rstrip(b"\0").count(0) > len(start) / 200 or start.startswith(
+        (b"GRIB", b"\x89HDF", b"CDF\x01")
+    ):
         raise ValueError(
             f"data must be CSV, Parquet, zarr or netCDF, but {url} is some other binary file, "
             f"which starts with {start[:8]!r}. Open it with pandas or xarray, and pass the result."

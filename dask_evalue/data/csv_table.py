@@ -19,10 +19,11 @@ from dask_evalue.data.csv_options import CSV
 from dask_evalue.data.csv_values import Converter, Meaning
 from dask_evalue.data.files import File, for_each, warn_of_absence
 from dask_evalue.data.table import Column, Partitions
-from dask_evalue.errors import listing
+from dask_evalue.errors import listing, warn
 
 _SAMPLE_BYTES = 2**21  # over all files
 _SAMPLE_SPOTS = 8  # in each file, since sorted data look different further down
+_TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,8 @@ class CSVTable:
             )
         size = _SAMPLE_BYTES // len(files)
         self._samples = for_each(lambda dialect: self._sample(dialect, size), self._dialects)
+        for file, sample in zip(files, self._samples, strict=True):
+            _warn_of_totals(file, next(iter(sample.values())))
         found = {name: csv_values.meaning_of(self._pooled(name)) for name in names}
         self._meanings: dict[str, Meaning] = {
             name: "text" if name in options.text else meaning or "number"
@@ -166,6 +169,15 @@ class CSVTable:
             )
             converters.append(converter)
         return converters
+
+
+def _warn_of_totals(file: File, first_column: pa.Array) -> None:
+    last = first_column[-1].as_py() if len(first_column) else None
+    if last and last.lower().rstrip(":") in _TOTALS and first_column.to_pylist().count(last) == 1:
+        warn(
+            f"The last row of {file.url} starts with {last!r}, and is read as data. "
+            "If it sums up the other rows, remove it."
+        )
 
 
 def _usual_decimal(

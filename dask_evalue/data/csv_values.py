@@ -185,7 +185,7 @@ def _group_marks(decimal: str, thousands: str | None) -> str:
 
 
 def _spelling(decimal: str, thousands: str | None = None) -> str:
-    """The pattern of a number. Groups are of three digits, or of two before the last, as in India."""
+    """The pattern of a number. Groups have three digits, or two as in 1,00,000."""
     group, point = _group_marks(decimal, thousands), re.escape(decimal)
     whole = rf"\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"
     return rf"^[-+]?(({whole})({point}\d*)?|{point}\d+){_EXPONENT}$"
