@@ -9,7 +9,7 @@ import xarray as xr
 import zarr
 
 from dask_evalue.data.archive_merge import Mosaic, merge
-from dask_evalue.data.files import File
+from dask_evalue.data.files import WEB, File
 from dask_evalue.errors import listing, require, warn
 
 Shapes = dict[str, tuple[int, ...]]
@@ -107,7 +107,7 @@ def _shapes(store: Any, path: str) -> tuple[Shapes, Shapes, bool]:
         return {}, {}, True
     listed = {name: array.shape for name, array in group.arrays()}
     plain = zarr.open_group(store, path=path, mode="r", use_consolidated=False)
-    on_web = isinstance(store, str) and store.startswith(("http://", "https://"))
+    on_web = isinstance(store, str) and store.startswith(WEB)
     listable = plain.store.supports_listing and not on_web
     arrays = plain.arrays() if listable else [(name, plain.get(name)) for name in listed]
     actual = {name: array.shape for name, array in arrays if isinstance(array, zarr.Array)}

@@ -178,7 +178,8 @@ def _union(dim: Hashable, indexes: Mapping[str, Any]) -> pd.Index:
 def _mosaic(name: str, parts: list[Part]) -> Mosaic:
     dims = {tuple(sorted(map(str, part.variable.dims))): part.source for part in parts}
     units = {str(p.variable.attrs["units"]): p.source for p in parts if "units" in p.variable.attrs}
-    for what, distinct in [("dimensions", dims), ("units", units)]:
+    checks: dict[str, Mapping[Any, str]] = {"dimensions": dims, "units": units}
+    for what, distinct in checks.items():
         if len(distinct) > 1:
             found = " and ".join(f"{value!r} in {source}" for value, source in distinct.items())
             raise ValueError(

@@ -79,7 +79,7 @@ class Dialect:
     def _tidy(self, rows: bytes) -> bytes:
         """Rows in UTF-8, without repeats of the header, empty rows, or padding before quotes."""
         newline, mark = self.cutter.newline, self.cutter.delimiter.encode()
-        if self.header in rows:
+        if self.header in rows:  # files were joined end to end
             rows = re.sub(rb"(?<![^\r\n])%b(?![^\r\n])" % re.escape(self.header), b"", rows)
         if not rows.isascii():
             # Arrow cannot hand over a misfit row that is not UTF-8, so bad bytes become U+FFFD.

@@ -188,7 +188,7 @@ def _usual_decimal(
     if len(shown) == 1:
         return shown.pop()
     # Where commas part the fields and none is inside a number, 1.234 is no thousand.
-    if delimiter == "," and not any(csv_values.has_comma(sample[name]) for name in marks):
+    if delimiter == "," and not any(csv_values.contains(sample[name], ",") for name in marks):
         return "."
     return None
 

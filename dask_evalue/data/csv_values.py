@@ -1,8 +1,9 @@
 """Judge what the fields of a CSV column stand for, and convert them."""
 
+import functools
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -17,6 +18,7 @@ from dask_evalue.data.csv_options import setting
 Meaning = Literal["number", "truth", "date", "text"]
 
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT"})
+_NULL = pa.scalar(None, pa.string())
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _SPACES = " '’\u00a0\u202f\u2009"  # marks between thousands that are never decimal marks
 _EXPONENT = r"([eE][-+]?\d+)?"
@@ -37,10 +39,11 @@ _NAMED_DAYS = ("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%B %d, %Y")
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 
 
-def present(fields: pa.ChunkedArray, missing: Collection[str]) -> pa.Array:
+def present(fields: pa.ChunkedArray, missing: frozenset[str]) -> pa.Array:
     """The fields trimmed, and null where they are missing."""
     values = pc.utf8_trim_whitespace(fields.cast(pa.string()).combine_chunks())
-    return pc.if_else(pc.is_in(values, pa.array(missing, pa.string())), None, values)
+    absent = pc.is_in(values, _value_set(missing))
+    return pc.if_else(absent, _NULL, values) if absent.true_count else values
 
 
 def meaning_of(values: pa.Array) -> Meaning | None:
@@ -48,6 +51,9 @@ def meaning_of(values: pa.Array) -> Meaning | None:
     values = values.drop_null()
     if not len(values):
         return None
+    # Compiling the patterns below for each of many thousand columns would take seconds.
+    if _floats(values) is not None and not _share(values, r"^0[0-9]+$|^[0-9]{16}"):
+        return "number"
     distinct = values.unique()
     if _share(values, _DATE_LIKE) > 0.5:
         return "date"
@@ -62,13 +68,13 @@ def meaning_of(values: pa.Array) -> Meaning | None:
 
 def decimal_marks(values: pa.Array) -> Counter[str]:
     """How many values can be read with only the point, or only the comma, as the decimal mark."""
+    if not contains(values, ",") and not contains(values, "."):
+        return Counter()
+    if _floats(values) is not None and _share(values, r"\.(\d\d?|\d{4,})$"):
+        return Counter({".": len(values)})
     fits = {mark: pc.match_substring_regex(values, _spelling(mark)) for mark in _OTHER}
     only = {mark: pc.and_not(fits[mark], fits[other]) for mark, other in _OTHER.items()}
     return +Counter({mark: pc.sum(found).as_py() or 0 for mark, found in only.items()})
-
-
-def has_comma(values: pa.Array) -> bool:
-    return _share(values, ",") > 0
 
 
 def date_formats(values: pa.Array) -> tuple[str, ...]:
@@ -101,11 +107,9 @@ class Converter:
 
     def __call__(self, fields: pa.ChunkedArray, text: Text) -> np.ndarray | pd.Categorical:
         values = present(fields, self.missing)
-        if self.meaning == "number" and not self.as_label:
-            try:
-                return self._plain_numbers(values)
-            except pa.ArrowInvalid:
-                pass  # some value is spelled another way, or is no number
+        wants_numbers = self.meaning == "number" and not self.as_label
+        if wants_numbers and (numbers := self._plain_numbers(values)) is not None:
+            return numbers.to_numpy(zero_copy_only=False)
         encoded = values.dictionary_encode()
         distinct, codes = encoded.dictionary, encoded.indices.fill_null(-1).to_numpy()
         if (garbled := _first(distinct, "\ufffd")) and text.encoding == "utf-8":
@@ -116,12 +120,13 @@ class Converter:
         converted = convert[self.meaning](distinct, text.file.url)
         return pd.api.extensions.take(converted, codes, allow_fill=True)
 
-    def _plain_numbers(self, values: pa.Array) -> np.ndarray:
-        if self.decimal != "." and pc.any(pc.match_substring(values, ".")).as_py():
-            raise pa.ArrowInvalid
-        if self.decimal == ",":
-            values = pc.replace_substring(values, ",", ".")
-        return values.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    def _plain_numbers(self, values: pa.Array) -> pa.Array | None:
+        """The numbers, by the quick way, unless one is spelled unusually or is no number."""
+        if self.decimal == ".":
+            return _floats(values)
+        if contains(values, "."):
+            return None
+        return _floats(pc.replace_substring(values, ",", ".") if self.decimal else values)
 
     def _labels(self, distinct: pa.Array, codes: np.ndarray) -> pd.Categorical:
         if self.meaning == "number":  # a gap makes pandas write 1978 as 1978.0
@@ -189,6 +194,22 @@ def _spelling(decimal: str, thousands: str | None = None) -> str:
     group, point = _group_marks(decimal, thousands), re.escape(decimal)
     whole = rf"\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"
     return rf"^[-+]?(({whole})({point}\d*)?|{point}\d+){_EXPONENT}$"
+
+
+@functools.lru_cache(64)
+def _value_set(words: frozenset[str]) -> pa.Array:
+    return pa.array(words, pa.string())
+
+
+def _floats(values: pa.Array) -> pa.Array | None:
+    try:
+        return values.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+
+
+def contains(values: pa.Array, mark: str) -> bool:
+    return pc.match_substring(values, mark).true_count > 0
 
 
 def _share(values: pa.Array, pattern: str) -> float:

@@ -17,6 +17,8 @@ from dask_evalue.errors import listing, warn
 Format = Literal["CSV", "Parquet", "zarr", "netCDF"]
 T = TypeVar("T")
 
+WEB = ("http://", "https://")
+
 _GLOB = re.compile(r"[*?\[]")
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
 _TIME_KEYS = ("mtime", "LastModified", "last_modified", "updated", "created", "ETag")
@@ -116,7 +118,7 @@ def _is_file(fs: Any, path: str) -> bool:
 
 
 def _is_zarr(fs: Any, path: str) -> bool:
-    if "?" in path and path.startswith("http"):  # the query would swallow the appended name
+    if "?" in path and path.startswith(WEB):  # the query would swallow the appended name
         return False
     return any(fs.isfile(f"{path.rstrip('/')}/{mark}") for mark in _ZARR_MARKS)
 
@@ -125,7 +127,7 @@ def _contents(fs: Any, path: str) -> list[str]:
     """The data files and stores at or under `path`, without markers such as _SUCCESS."""
     if not fs.isdir(path) or _is_zarr(fs, path):
         return [] if path.endswith(("/_SUCCESS", "_metadata", ".crc")) else [path]
-    found = []
+    found: list[str] = []
     for entry in fs.ls(path, detail=True):
         inner = entry["name"].rstrip("/")
         name = inner.rpartition("/")[2]
@@ -141,11 +143,24 @@ def _identify(fs: Any, path: str, url: str, root: str) -> File:
     with fs.open(path, "rb", block_size=2**16) as stream:
         signature = stream.read(4)
         kind = _SIGNATURES.get(signature, "CSV")
+        if path.startswith(WEB) and (info.get("size") or 0) > 2**17:
+            _require_ranges(stream, url)
         if signature == b"PK\x03\x04":
             kind = _zipped_format(stream, url)
     folders = path.removeprefix(root).split("/")[:-1]
     keys = dict(folder.split("=", 1) for folder in folders if "=" in folder)
     return File(fs, path, url, kind, info.get("size"), keys)
+
+
+def _require_ranges(stream: IO[bytes], url: str) -> None:
+    try:
+        stream.seek(-1, os.SEEK_END)
+        stream.read(1)
+    except ValueError as error:
+        raise ValueError(
+            f"Files are read in parts, but the server of {url} sends only whole ones. "
+            "Download the file, and pass its path."
+        ) from error
 
 
 def _zipped_format(stream: IO[bytes], url: str) -> Format:
@@ -168,6 +183,6 @@ def _zipped_format(stream: IO[bytes], url: str) -> Format:
 def _store_entries(store: File) -> dict[str, Any]:
     """A store's files; only its metadata where, as on a web server, it cannot be listed."""
     marks = [f"{store.path.rstrip('/')}/{mark}" for mark in _ZARR_MARKS]
-    if not store.path.startswith(("http://", "https://")):
+    if not store.path.startswith(WEB):
         return store.fs.find(store.path, detail=True)
     return {mark: store.fs.info(mark) for mark in marks if store.fs.isfile(mark)}
