@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from tables import block_size, collect, dot, evaluate, read
+from table_rows import block_size, collect, dot, evaluate, read
 
 from dask_evalue import EValueWarning
 from dask_evalue.data.sources import open_table

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from tables import block_size, collect, dot, read
+from table_rows import block_size, collect, dot, read
 
 from dask_evalue import EValueWarning
 from dask_evalue.data.csv_options import CSV

@@ -6,7 +6,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from tables import block_size, collect, dot, read
+from table_rows import block_size, collect, dot, read
 
 from dask_evalue import EValueWarning
 from dask_evalue.data.csv_options import CSV
