@@ -1,0 +1,54 @@
+"""Start, reach and stop the place where a command's work runs."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import dask.config
+from distributed import Client, KilledWorker
+
+from dask_evalue.cli.cluster_flags import Placement
+from dask_evalue.cli.clusters.allocation import allocation_client
+from dask_evalue.cli.clusters.batch import batch_client, dry_run
+from dask_evalue.cli.clusters.local import local_client
+from dask_evalue.cli.clusters.running import running_client
+
+__all__ = ["connect", "dry_run"]
+
+
+@contextmanager
+def connect(placement: Placement) -> Iterator[Client | None]:
+    """Yield a client that has a worker, or None for threads, and leave nothing running after."""
+    if placement.cluster:
+        start = allocation_client if placement.cluster == "srun" else batch_client
+    elif placement.scheduler is not None:
+        start = running_client
+    elif placement.workers:
+        start = local_client
+    else:
+        with dask.config.set({"num_workers": placement.threads} if placement.threads else {}):
+            yield None
+        return
+
+    try:
+        with _dask_log(shown=placement.verbose), start(placement) as client:
+            yield client
+    except KilledWorker as error:
+        raise ChildProcessError(
+            f"Every worker that ran the task {error.task!r} died, most likely for lack of memory. "
+            "Give the workers more memory, or store the data in smaller chunks."
+        ) from error
+
+
+@contextmanager
+def _dask_log(shown: bool) -> Iterator[None]:
+    """Dask logs a traceback for each failed task and closed socket, even in a healthy run."""
+    names = [] if shown else ["distributed", "tornado", "asyncio"]
+    loggers = [logging.getLogger(name) for name in names]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL)
+    yield
+    # Not after a failure: the tasks that it abandoned go on complaining until the process ends.
+    for logger, level in zip(loggers, levels, strict=True):
+        logger.setLevel(level)

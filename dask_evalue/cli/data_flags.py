@@ -1,0 +1,66 @@
+"""The DATA arguments, and the flags that say how to read them."""
+
+import glob
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import click
+
+import dask_evalue as de
+from dask_evalue.cli.flags import Section, flag
+
+CSV = Section(
+    "Reading CSV (detected unless told)",
+    flag("--encoding", "Such as utf-8 or cp1252.", metavar="NAME"),
+    flag("--delimiter", r"Between columns; \t is a tab.", metavar="CHAR"),
+    flag("--decimal", "The decimal mark.", metavar="CHAR"),
+    flag("--thousands", "The mark between groups of digits.", metavar="CHAR"),
+    flag("--skip-rows", "Lines above the header.", type=click.IntRange(min=0), metavar="N"),
+    flag("--text", "Read a column as text. Repeatable.", multiple=True, metavar="COLUMN"),
+)
+
+
+def source(paths: Sequence[str], flags: Mapping[str, Any]) -> Any:
+    """What the library takes as `data`. A mistyped path is caught before any job is queued."""
+    for path in paths:
+        _check_exists(path)
+    data = paths[0] if len(paths) == 1 else list(paths)
+    dialect = CSV.given(flags)
+    if not dialect:
+        return data
+    if dialect.get("delimiter") == r"\t":
+        dialect["delimiter"] = "\t"
+    if "text" in dialect:
+        dialect["text"] = list(dialect["text"])
+    return de.CSV(data, **dialect)
+
+
+def missing_codes(declared: Sequence[str]) -> list[float | str] | dict[str | None, list]:
+    """`na_values` from flags such as -9999 and COLUMN=99.9."""
+    codes: dict[str | None, list[float | str]] = {}
+    for text in declared:
+        column, _, code = text.rpartition("=")
+        if re.search(r"\d,\s*-?\d", code):
+            raise click.UsageError(
+                f"--na-values takes one code, written with a decimal point, not {code!r}. "
+                "Repeat the flag for each code."
+            )
+        codes.setdefault(column or None, []).append(_number_or_text(code))
+    return codes[None] if list(codes) == [None] else codes
+
+
+def _number_or_text(code: str) -> float | str:
+    try:
+        return float(code)
+    except ValueError:
+        return code
+
+
+def _check_exists(path: str) -> None:
+    local = os.path.expanduser(path)
+    if "://" in path or os.path.exists(local) or next(glob.iglob(local, recursive=True), None):
+        return
+    hint = " If that is the formula, quote it and put it last." if "~" in local else ""
+    raise FileNotFoundError(f"No file or folder matches {path!r}.{hint}")

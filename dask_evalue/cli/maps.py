@@ -1,0 +1,81 @@
+"""The Dataset of `select_each`, as the command prints and saves it."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from dask_evalue.results.atomic import atomic_directory
+from dask_evalue.results.export import spreadsheet_safe
+
+VARIABLES = ("selected", "evalue", "reference", "coef", "n_rows", "status")
+STATUSES_SHOWN = 8
+
+
+@dataclass(frozen=True)
+class Maps:
+    dataset: xr.Dataset
+
+    @staticmethod
+    def is_stored_at(path: Path) -> bool:
+        return all((path / name).is_dir() for name in VARIABLES)
+
+    @classmethod
+    def load(cls, path: Path) -> "Maps":
+        return cls(xr.open_zarr(path, consolidated=False, chunks=None).load())
+
+    def save(self, path: Path, overwrite: bool) -> None:
+        with atomic_directory(path, overwrite) as draft:
+            self.dataset.drop_encoding().to_zarr(draft, mode="w", consolidated=False)
+
+    @property
+    def by(self) -> list[str]:
+        return [str(dimension) for dimension in self.dataset["status"].dims]
+
+    @property
+    def fitted(self) -> xr.DataArray:
+        return self.dataset["status"] == "ok"
+
+    def summary(self) -> str:
+        n_fitted = int(self.fitted.sum())
+        lines = [f"Selected by {', '.join(self.by)}: {n_fitted:,} of {self.fitted.size:,} fitted"]
+        if n_fitted:
+            lines += ["", self._by_term(n_fitted).to_string(index_names=False, na_rep="")]
+        failures = self.dataset["status"].to_series().value_counts().drop("ok", errors="ignore")
+        if len(failures):
+            lines += ["", "Not fitted:"]
+            lines += [f"{n:>7,}  {status}" for status, n in failures.head(STATUSES_SHOWN).items()]
+        if others := failures.iloc[STATUSES_SHOWN:].sum():
+            lines.append(f"{others:>7,}  for other reasons, which --csv lists")
+        return "\n".join(lines)
+
+    def to_csv(self) -> str:
+        return str(spreadsheet_safe(self._table()).to_csv(index=False, lineterminator="\n"))
+
+    def to_json(self) -> str:
+        table = self._table()
+        rows = table.astype(object).where(table.notna(), None).to_dict("records")
+        return json.dumps({"by": self.by, "table": rows}, default=str)
+
+    def _by_term(self, n_fitted: int) -> pd.DataFrame:
+        table = self._table()
+        chosen = table[table["selected"] & (table["status"] == "ok")].groupby("term")
+        terms = self.dataset["term"].to_numpy()
+        counts = chosen.size().reindex(terms, fill_value=0)
+        return pd.DataFrame(
+            {
+                "selected in": counts.map("{:,}".format),
+                "share": (counts / n_fitted).map("{:.0%}".format),
+                "median coef": chosen["coef"].median().dropna().map("{:.4g}".format),
+            },
+            index=terms,
+        )
+
+    def _table(self) -> pd.DataFrame:
+        """A row for each group and term."""
+        table = self.dataset.to_dataframe([*self.by, "term"]).reset_index()
+        labels = [*self.by, "term"]
+        others = sorted(set(table.columns) - {*labels, *VARIABLES})
+        return table[[*labels, *VARIABLES, *others]]
