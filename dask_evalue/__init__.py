@@ -1,6 +1,68 @@
-"""Find which predictors matter, by bootstrap and data depth, on Dask."""
+"""Find which predictors matter, by bootstrap and data depth, on Dask.
+
+Names are imported on first use, so that the command's --help loads nothing heavy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from dask_evalue._version import __version__
 from dask_evalue.errors import EValueWarning
 
-__all__ = ["EValueWarning", "__version__"]
+if TYPE_CHECKING:
+    from dask_evalue.api import (
+        load,
+        rolling_validation,
+        select,
+        select_arrays,
+        select_each,
+        select_fitted,
+    )
+    from dask_evalue.data.csv_options import CSV
+    from dask_evalue.estimator import EValueSelector as EValueSelector
+    from dask_evalue.models.custom import Loss
+    from dask_evalue.resampling.blb import BLB
+    from dask_evalue.resampling.subsampled import SDB, Moon
+    from dask_evalue.results.plots import plot_map
+    from dask_evalue.results.result import Result
+
+_HOMES = {
+    "api": "load rolling_validation select select_arrays select_each select_fitted",
+    "data.csv_options": "CSV",
+    "estimator": "EValueSelector",
+    "models.custom": "Loss",
+    "resampling.blb": "BLB",
+    "resampling.subsampled": "Moon SDB",
+    "results.plots": "plot_map",
+    "results.result": "Result",
+}
+
+# EValueSelector is left out so that `import *` works without scikit-learn.
+__all__ = [
+    "BLB",
+    "CSV",
+    "SDB",
+    "EValueWarning",
+    "Loss",
+    "Moon",
+    "Result",
+    "__version__",
+    "load",
+    "plot_map",
+    "rolling_validation",
+    "select",
+    "select_arrays",
+    "select_each",
+    "select_fitted",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "EValueSelector"]

@@ -72,15 +72,19 @@ class ArchiveTable:
         lengths = [math.prod(block.shape) for block in blocks.values()]
         return Partitions(nodes, slicer.graph(), lengths)
 
-    def tiles(self, names: Sequence[str], by: Sequence[str]) -> Tiles:
-        """Cut along the dimensions `by` only, so that a cell's rows stay together."""
+    def tiles(self, names: Sequence[str], by: Sequence[str], most_cells: int = 256) -> Tiles:
+        """Cut along the dimensions `by` only, so that a cell's rows stay together.
+
+        `most_cells` keeps short series from putting a whole archive into one task.
+        """
         if len(set(by)) < len(by) or not set(by) <= set(self.dataset.dims):
             raise ValueError(
                 f"by must name distinct dimensions among {listing(self.dataset.dims)}, "
                 f"not {listing(by)}."
             )
         rest = [dim for dim in self._dims(names) if dim not in by]
-        blocks, chunks = self._blocks(names, [*by, *rest], whole=rest)
+        most_rows = most_cells * math.prod(self.dataset.sizes[dim] for dim in rest)
+        blocks, chunks = self._blocks(names, [*by, *rest], rest, most_rows)
         slicer = _Slicer(self._variables, self._mosaics)
         nodes = {
             index[: len(by)]: Task(None, block.cells, len(by), *slicer.nodes(block))
@@ -120,21 +124,27 @@ class ArchiveTable:
     def _dims(self, names: Sequence[str]) -> list[Hashable]:
         """The dimensions of `names` in an order that storage cannot change: by name, time last."""
         dims = {dim for name in names for dim in self._variables[name].dims}
-        return sorted(dims, key=lambda dim: (self._is_time(str(dim)), str(dim)))
+        return sorted(dims, key=lambda dim: (self.is_time(str(dim)), str(dim)))
 
-    def _is_time(self, dim: str) -> bool:
+    def is_time(self, dim: str) -> bool:
         marked = dim.lower() == "time" or self._variables[dim].attrs.get("axis") == "T"
         return marked or self.columns[dim].kind == "date"
 
     def _blocks(
-        self, names: Sequence[str], dims: Sequence[Hashable], whole: Collection[Hashable] = ()
+        self,
+        names: Sequence[str],
+        dims: Sequence[Hashable],
+        whole: Collection[Hashable] = (),
+        most_rows: float = math.inf,
     ) -> tuple[dict[tuple[int, ...], Block], tuple[tuple[int, ...], ...]]:
         """The blocks by their index in the grid, and their lengths along each of `dims`."""
         self._warn_of_masked_zeros(names)
         fields = [Field(n, self._variables[n].dims, self.columns[n].kind) for n in names]
         sizes = {dim: self.dataset.sizes[dim] for dim in dims}
         variables = [self._planned(name) for name in names]
-        chunks = tuple(plan(variables, sizes, rows_per_block(len(names)), whole).values())
+        chunks = tuple(
+            plan(variables, sizes, int(min(rows_per_block(len(names)), most_rows)), whole).values()
+        )
         blocks = {}
         for cell in itertools.product(*(enumerate(_spans(lengths)) for lengths in chunks)):
             region = {dim: span for dim, (_, span) in zip(dims, cell, strict=True)}

@@ -38,7 +38,8 @@ class FrameTable:
             return Partitions([TaskRef(key) for key in frame.__dask_keys__()], dict(frame.dask))
         size = rows_per_block(len(names))
         pieces = [frame.iloc[start : start + size] for start in range(0, len(frame) or 1, size)]
-        return Partitions([DataNode(None, piece) for piece in pieces], {}, list(map(len, pieces)))
+        nodes = [DataNode(None, piece) for piece in pieces]
+        return Partitions(nodes, {}, list(map(len, pieces)), in_memory=True)
 
 
 def describe(dtype: Any, values: Any = None) -> Column:

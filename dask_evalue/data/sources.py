@@ -1,7 +1,6 @@
 """Open whatever a user passes as `data`. Each reader is imported only when it is needed."""
 
 import os
-import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from dask_evalue.data import files
 from dask_evalue.data.csv_options import CSV
 from dask_evalue.data.files import File
 from dask_evalue.data.frames import FrameTable
+from dask_evalue.data.stored import is_instance
 from dask_evalue.data.table import Table
 
 _WAYS_OUT = {
@@ -28,7 +28,7 @@ def open_table(data: Any, na_values: Mapping[str | None, Sequence[Any]]) -> Tabl
 
     `na_values` holds codes for missing values by column, and under None for every column.
     """
-    if isinstance(data, pd.DataFrame) or _is_a(data, "dask.dataframe", "DataFrame"):
+    if isinstance(data, pd.DataFrame) or is_instance(data, "dask.dataframe", "DataFrame"):
         return FrameTable(data)
     options = data if isinstance(data, CSV) else None
     given = options.path if options else data
@@ -55,18 +55,13 @@ def open_table(data: Any, na_values: Mapping[str | None, Sequence[Any]]) -> Tabl
     return ArchiveTable(*open_archives(sources), stamp=stamp)
 
 
-def _is_a(data: Any, module: str, name: str) -> bool:
-    """isinstance without the import: an instance can exist only if its module is loaded."""
-    return isinstance(data, getattr(sys.modules.get(module), name, ()))
-
-
 def _resolve(item: Any) -> list[Any]:
     if isinstance(item, str | os.PathLike):
         return files.find(item)
-    if _is_a(item, "fsspec.mapping", "FSMap"):
+    if is_instance(item, "fsspec.mapping", "FSMap"):
         return files.find(item.fs.unstrip_protocol(item.root))
     archives = [("xarray", "Dataset"), ("zarr", "Group"), ("zarr.abc.store", "Store")]
-    if any(_is_a(item, module, name) for module, name in archives):
+    if any(is_instance(item, module, name) for module, name in archives):
         return [item]
     name = type(item).__name__
     raise TypeError(

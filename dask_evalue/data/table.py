@@ -33,6 +33,7 @@ class Partitions:
     nodes: Sequence[Any]
     graph: Mapping[Any, Any] = field(default_factory=dict)
     lengths: Sequence[int] | None = None  # rows in each partition, if known without reading
+    in_memory: bool = False  # the nodes hold the rows themselves
 
 
 class Table(Protocol):

@@ -1,0 +1,69 @@
+"""Small array helpers that every layer shares."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+Array = NDArray[Any]
+S = TypeVar("S", bound=Sequence[Any])
+
+
+def cut(items: S, count: int) -> list[S]:
+    """At most `count` runs of nearly equal length, none of them empty."""
+    count = min(count, len(items))
+    edges = [len(items) * index // max(count, 1) for index in range(count + 1)]
+    return [items[start:stop] for start, stop in pairwise(edges)]  # type: ignore[misc]
+
+
+def positive_qr(matrix: Array) -> tuple[Array, Array]:
+    """The thin QR factors, made unique by a non-negative diagonal."""
+    q, r = np.linalg.qr(matrix)
+    signs = np.where(r.diagonal() < 0, -1.0, 1.0)
+    return q * signs, r * signs[:, None]
+
+
+def invert_upper(root: Array) -> Array:
+    """The inverse of an upper triangular matrix."""
+    if not root.size:
+        return root
+    inverse, failed = lapack.dtrtri(root)
+    if failed:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return inverse
+
+
+def upper_root(gram: Array) -> Array:
+    """The upper triangular R with R'R = gram."""
+    return np.linalg.cholesky(gram).T
+
+
+def square_root(covariance: Array) -> Array:
+    """The symmetric square root: unique, and defined for a singular matrix too."""
+    values, vectors = np.linalg.eigh(covariance)
+    values = np.where(values > 1e-13 * values.max(initial=0), values, 0)
+    return (vectors * np.sqrt(values)) @ vectors.T
+
+
+def merge(left: Any, right: Any) -> Any:
+    """Combine the sums of two sets of rows. None stands for no rows."""
+    if left is None or right is None:
+        return right if left is None else left
+    if hasattr(left, "merge"):
+        return left.merge(right)
+    if isinstance(left, tuple):
+        return tuple(merge(a, b) for a, b in zip(left, right, strict=True))
+    if isinstance(left, dict):
+        return {key: merge(left.get(key), right.get(key)) for key in left | right}
+    return left + right
+
+
+def merge_all(*parts: Any) -> Any:
+    """Merge pairwise, which keeps rounding errors from piling up."""
+    if len(parts) < 2:
+        return parts[0] if parts else None
+    middle = len(parts) // 2
+    return merge(merge_all(*parts[:middle]), merge_all(*parts[middle:]))

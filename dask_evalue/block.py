@@ -1,0 +1,149 @@
+"""The rows that one task works on, and the passes that add them up."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from dask_evalue.arrays import Array, merge
+
+T = TypeVar("T")
+
+_TILE_VALUES = 2**17  # a megabyte: temporaries stay in the processor's cache
+
+
+class RandomColumns(NamedTuple):
+    """One grouping factor of a mixed model: each row's level, and its columns of Z."""
+
+    keys: Array
+    Z: Array
+
+
+@dataclass(frozen=True)
+class Block:
+    """Complete rows of the design. X has no intercept, and is stored as the user stored it."""
+
+    X: Array
+    y: Array
+    positions: Array  # in the data as given, which is what identifies a row
+    weights: Array | None = None
+    offset: Array | None = None
+    groups: Array | None = None
+    random: tuple[RandomColumns, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def units(self) -> Array:
+        """The identity of each row's unit of resampling."""
+        return self.positions if self.groups is None else self.groups
+
+    @property
+    def target(self) -> Array:
+        return self.y if self.offset is None else self.y - self.offset
+
+    @property
+    def layout(self) -> Literal["C", "F"]:
+        """The memory order of X. Copies that keep it are several times faster."""
+        return "F" if self.X.strides[0] < self.X.strides[1] else "C"
+
+    def weighted(self, values: Array) -> Array:
+        """Rows of `values`, times their weights."""
+        return values if self.weights is None else (values.T * self.weights).T
+
+    def take(self, rows: Array | slice) -> "Block":
+        return self._combine(lambda values: values[rows], self)
+
+    def merge(self, other: "Block") -> "Block":
+        return self._combine(lambda *pair: np.concatenate(pair), self, other)
+
+    def with_columns(self, columns: Array) -> "Block":
+        return replace(self, X=self.X[:, columns])
+
+    def tiles(self) -> Iterator["Block"]:
+        width = self.X.shape[1]
+        size = max(_TILE_VALUES // max(width, 8), 4 * width)
+        if 0 < len(self) <= size:
+            yield self
+        else:
+            yield from (self.take(slice(row, row + size)) for row in range(0, len(self), size))
+
+    @staticmethod
+    def _combine(function: Callable[..., Array], *blocks: "Block") -> "Block":
+        fields: dict[str, Any] = {
+            name: function(*(getattr(block, name) for block in blocks))
+            for name in ("X", "y", "positions", "weights", "offset", "groups")
+            if getattr(blocks[0], name) is not None
+        }
+        random = tuple(
+            RandomColumns(*map(function, *factor))
+            for factor in zip(*(block.random for block in blocks), strict=True)
+        )
+        return Block(**fields, random=random)
+
+
+def by_tile(sums: Callable[[Block], T], block: Block) -> T | None:
+    """`sums` of a block, taken a tile at a time."""
+    total = None
+    for tile in block.tiles():
+        total = merge(total, sums(tile))
+    return total
+
+
+class Rows(Protocol):
+    """All the blocks, wherever they are."""
+
+    def total(self, stage: str, sums: Callable[[Block], Any]) -> Any:
+        """One pass: `sums` of every block that has rows, merged."""
+
+
+@dataclass(frozen=True)
+class OneBlock:
+    """Rows that are already at hand."""
+
+    block: Block
+
+    def total(self, stage: str, sums: Callable[[Block], Any]) -> Any:
+        return sums(self.block)
+
+
+@dataclass(frozen=True)
+class GroupSums:
+    """Sums by label. Groups may span blocks and come in any order."""
+
+    keys: Array  # sorted
+    values: Array
+
+    @classmethod
+    def of(cls, keys: Array, values: Array) -> "GroupSums":
+        unique, total = adder(keys)
+        flat = total @ values.reshape(len(keys), -1)
+        return cls(unique, flat.reshape(len(unique), *values.shape[1:]))
+
+    def merge(self, other: "GroupSums") -> "GroupSums":
+        keys = distinct(np.concatenate([self.keys, other.keys]))
+        values = np.zeros((len(keys), *self.values.shape[1:]))
+        values[np.searchsorted(keys, self.keys)] = self.values
+        where = np.searchsorted(keys, other.keys)
+        for start in range(0, len(where), 2**14):  # a fancy += would copy all the values
+            part = slice(start, start + 2**14)
+            values[where[part]] += other.values[part]
+        return GroupSums(keys, values)
+
+
+def distinct(keys: Array) -> Array:
+    """The sorted distinct keys. `np.unique` hashes integers, which is many times slower."""
+    keys = np.sort(keys)
+    return keys[np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))]
+
+
+def adder(keys: Array) -> tuple[Array, Any]:
+    """The sorted distinct keys, and the sparse matrix that adds up the rows of each."""
+    order = np.argsort(keys, kind="stable")
+    ordered = keys[order]
+    starts = np.flatnonzero(np.diff(ordered, prepend=ordered[:1] - 1))
+    layout = (np.ones(len(keys)), order, np.append(starts, len(keys)))
+    return ordered[starts], sparse.csr_array(layout, shape=(len(starts), len(keys)))

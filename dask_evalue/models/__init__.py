@@ -1,0 +1,1 @@
+"""A block's sums, how sums merge, and the finished fit."""

@@ -1,0 +1,1 @@
+"""Linear mixed models, by profiled REML on summed cross-products."""

@@ -1,0 +1,165 @@
+"""The mixed model: one pass for its sums, then fits of any columns that read no rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dask_evalue.arrays import Array, invert_upper, upper_root
+from dask_evalue.block import Rows
+from dask_evalue.errors import DataError, TooFewRowsError
+from dask_evalue.models.basis import Basis
+from dask_evalue.models.linear import Linear
+from dask_evalue.models.mixed.criterion import Criterion, Solution
+from dask_evalue.models.mixed.effects import RandomEffects
+from dask_evalue.models.mixed.optimiser import Optimum, minimise
+from dask_evalue.models.mixed.sums import CrossProducts
+from dask_evalue.models.protocol import Estimate
+
+_BOUNDARY = 1e-4  # lme4's threshold for a singular fit
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A grouping factor, and the random term that each of its columns of Z comes from.
+
+    Effects are correlated within a term, and independent between terms.
+    """
+
+    name: str
+    terms: tuple[int, ...]
+
+    @property
+    def together(self) -> Array:
+        return np.equal.outer(self.terms, self.terms)
+
+
+class Mixed(Linear):
+    """Keeps the sums of its last pass, which serve any fit that is `near` the one they gave.
+
+    Its estimates carry a plain `Linear`, so that the sums do not travel with them to workers.
+    """
+
+    def __init__(self, structures: Sequence[Structure], largest_block: int) -> None:
+        self.structures, self.largest_block = structures, largest_block
+
+    def fit(self, rows: Rows, basis: Basis, near: Estimate | None = None) -> Estimate:
+        if near is None:
+            self._read(rows, basis)
+        optimum, solution, start = self._optimise(basis, reml=True)
+        if near is None:
+            self._start = optimum
+        random = RandomEffects(
+            keys=[level.keys for level in self._criterion.sums.levels],
+            modes=solution.effects,
+            relative_factors=self._factors(np.where(abs(optimum.point) < 1e-7, 0, optimum.point)),
+            reml_criterion=solution.criterion + 2 * np.log(basis.to_working.diagonal()).sum(),
+            boundary=any(abs(f.diagonal()).min() < _BOUNDARY for f in self._unpack(optimum.point)),
+            outermost=self._outermost(),
+        )
+        variance = solution.rss / (basis.count - basis.size)
+        return Estimate(
+            *(Linear(), basis, start + solution.step, solution.root, solution.rss / 2, variance),
+            converged=optimum.converged,
+            n_iterations=optimum.n_evaluations,
+            random=random,
+        )
+
+    def misfit(self, estimate: Estimate, full: Estimate) -> float:
+        # REML criteria cannot be compared between models with different fixed effects.
+        return self._optimise(estimate.basis, reml=False)[1].criterion
+
+    def whitened(self, full: Estimate) -> Estimate:
+        """The full estimate, viewing rows through V^(-1/2). Needs a single grouping factor."""
+        assert full.random is not None
+        (factor,), criterion = full.random.relative_factors, self._criterion
+        values, vectors = np.linalg.eigh(factor.T @ criterion.own @ factor)
+        roots, axes = np.sqrt(1 + np.maximum(values, 0)), factor @ vectors
+        taken = (axes / (roots * (1 + roots))[:, None]) @ axes.transpose(0, 2, 1) @ criterion.fixed
+        taken[:, :, -1] += taken[:, :, :-1] @ self._basis.least_squares()
+        return replace(full, random=replace(full.random, whitening=taken))
+
+    def _read(self, rows: Rows, basis: Basis) -> None:
+        if basis.rss <= 1e-14 * (basis.effects @ basis.effects):
+            raise DataError(
+                "A mixed model needs some residual variance, but the fixed effects fit the "
+                "response perfectly. Remove the random terms, or the copy of the response."
+            )
+        sums = rows.total("cross-products", partial(CrossProducts.of, basis))
+        self._basis, self._scalings, guesses = basis, [], []
+        for structure, level in zip(self.structures, sums.levels, strict=True):
+            count, width = level.values.shape[:2]
+            _check_levels(structure.name, count, basis.count)
+            self._scalings.append(_scaling(structure, level.values[:, :, :width].sum(0), basis))
+            guesses += [1 / (2 * count)] * int(np.tril(structure.together).sum())
+        self._criterion = Criterion(sums, basis.count)
+        if self._criterion.rest and self._criterion.components.largest > self.largest_block:
+            raise ValueError(
+                f"Beside the largest, crossed factors may have {self.largest_block:,} effects "
+                f"together, but these have {self._criterion.components.largest:,}. Use a coarser "
+                "factor, or raise evalue.limits.crossed-levels in Dask's configuration."
+            )
+        start = [np.eye(len(s.terms))[np.tril(s.together)] for s in self.structures]
+        self._start = Optimum(np.concatenate(start) * 0.7, np.diag(guesses), False, 0)
+
+    def _optimise(self, basis: Basis, reml: bool) -> tuple[Optimum, Solution, Array]:
+        """Also gives the least-squares parameters, which the solution's step is relative to."""
+        whole, start = self._basis, basis.least_squares()
+        gram = np.zeros((whole.size + 1,) * 2)
+        gram[:-1, :-1], gram[-1, -1] = whole.working_root.T @ whole.working_root, whole.rss
+        embedding = whole.embedding(basis)
+        mixing = np.zeros((whole.size + 1, basis.size + 1))
+        mixing[:-1, :-1], mixing[-1, -1] = embedding, 1
+        mixing[:-1, -1] = whole.least_squares() - embedding @ start
+
+        def objective(point: Array) -> tuple[float, Array]:
+            solution = self._criterion.solve(self._factors(point), gram, mixing, reml)
+            parts = zip(self.structures, self._scalings, solution.gradients, strict=True)
+            gradient = [(scaling.T @ part)[np.tril(s.together)] for s, scaling, part in parts]
+            return solution.criterion, np.concatenate(gradient)
+
+        point = self._start.point
+        if self._start.converged:  # a variance that was zero may not be so with fewer columns
+            point = np.where(abs(point) < 0.01, 0.05, point)
+        optimum = minimise(objective, point, self._start.inverse_hessian)
+        solution = self._criterion.solve(self._factors(optimum.point), gram, mixing, reml)
+        return optimum, solution, start
+
+    def _unpack(self, point: Array) -> list[Array]:
+        factors, used = [], 0
+        for structure in self.structures:
+            free = np.tril(structure.together)
+            factors.append(np.zeros(free.shape))
+            factors[-1][free] = point[used : used + free.sum()]
+            used += free.sum()
+        return factors
+
+    def _factors(self, point: Array) -> list[Array]:
+        return [s @ f for s, f in zip(self._scalings, self._unpack(point), strict=True)]
+
+    def _outermost(self) -> int | None:
+        factors, sums = range(len(self.structures)), self._criterion.sums
+        return next((i for i in factors if all(sums.contains(i, j) for j in factors)), None)
+
+
+def _check_levels(name: str, levels: int, rows: int) -> None:
+    if not 2 <= levels < rows:
+        raise TooFewRowsError(
+            f"A grouping factor needs at least 2 levels, and fewer levels than rows, but {name!r} "
+            f"has {levels:,} in {rows:,} rows. Remove its random term."
+        )
+
+
+def _scaling(structure: Structure, gram: Array, basis: Basis) -> Array:
+    """What makes each term's columns of Z orthonormal, so that their units do not matter."""
+    try:
+        scaling = invert_upper(upper_root(gram * structure.together / basis.weight))
+        if (np.sum(scaling**2, axis=1) * gram.diagonal() / basis.weight).max() < 1e12:
+            return scaling
+    except np.linalg.LinAlgError:
+        pass
+    raise DataError(
+        f"The columns of a random term must not be collinear, but those on {structure.name!r} "
+        "are. Remove a constant or repeated slope, or centre one whose mean dwarfs its spread."
+    )

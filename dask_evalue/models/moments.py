@@ -1,0 +1,81 @@
+"""Centred cross-products of [X y], and the tall-skinny QR that replaces them when they fail."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_evalue.arrays import Array
+from dask_evalue.block import Block
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The last column is the response, less any offset.
+
+    The mean is kept in two parts, `origin + shift`, so that merging loses nothing when it is
+    many orders larger than the spread.
+    """
+
+    count: int
+    weight: float
+    origin: Array
+    shift: Array
+    gram: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.origin + self.shift
+
+    @classmethod
+    def of(cls, block: Block) -> "Moments":
+        origin = _rough_mean(block)
+        sums = np.zeros((len(origin) + 1,) * 2)
+        for tile in block.tiles():
+            columns = _shifted(tile, origin)
+            sums += columns.T @ columns
+        weight, shift = sums[-1, -1], sums[-1, :-1] / sums[-1, -1]
+        gram = sums[:-1, :-1] - weight * np.outer(shift, shift)
+        return cls(len(block), weight, origin, shift, gram)
+
+    def merge(self, other: "Moments") -> "Moments":
+        weight = self.weight + other.weight
+        gap = (other.origin - self.origin) + (other.shift - self.shift)
+        gram = self.gram + other.gram + np.outer(gap, gap) * (self.weight * other.weight / weight)
+        shift = self.shift + gap * (other.weight / weight)
+        return Moments(self.count + other.count, weight, self.origin, shift, gram)
+
+
+@dataclass(frozen=True)
+class Triangle:
+    """The R of [X y] about a given origin, and what its values say of how they were stored."""
+
+    root: Array
+    double: Array  # some value does not fit in a float32
+    fractional: Array  # some value is more than a short binary fraction
+
+    @classmethod
+    def of(cls, origin: Array, block: Block) -> "Triangle":
+        with np.errstate(over="ignore"):
+            double = (block.X.astype(np.float32) != block.X).any(axis=0)
+        fractional = (block.X * 256.0 % 1 != 0).any(axis=0)
+        return cls(np.linalg.qr(_shifted(block, origin)[:, :-1], mode="r"), double, fractional)
+
+    def merge(self, other: "Triangle") -> "Triangle":
+        root = np.linalg.qr(np.vstack([self.root, other.root]), mode="r")
+        return Triangle(root, self.double | other.double, self.fractional | other.fractional)
+
+
+def _rough_mean(block: Block) -> Array:
+    sample = block.take(slice(None, None, max(1, len(block) // 64)))
+    return np.average(np.column_stack([sample.X, sample.target]), axis=0, weights=sample.weights)
+
+
+def _shifted(block: Block, origin: Array) -> Array:
+    """[X y] less the origin, then a column of ones, all scaled by the weights' square root."""
+    columns = np.empty((len(block), len(origin) + 1), order=block.layout)
+    np.subtract(block.X, origin[:-1], out=columns[:, :-2])
+    columns[:, -2] = block.target - origin[-1]
+    columns[:, -1] = 1
+    if block.weights is not None:
+        columns *= np.sqrt(block.weights)[:, None]
+    return columns

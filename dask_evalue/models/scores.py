@@ -1,0 +1,78 @@
+"""Each unit's score ψ, and the sums of them from which the sandwich is made."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_evalue.arrays import Array, merge
+from dask_evalue.block import Block, GroupSums, by_tile
+from dask_evalue.models.protocol import Estimate
+
+
+@dataclass(frozen=True)
+class ScoreSums:
+    n_units: int
+    gradient: Array
+    pearson: float
+    meat: Array  # Σ ψψ'
+    spread: Array  # the same, for the scores that are resampled
+
+    def merge(self, other: "ScoreSums") -> "ScoreSums":
+        return ScoreSums(**merge(vars(self), vars(other)))
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """With `leverage`, a row's residual is divided by √(1 - h), as in HC2."""
+
+    estimate: Estimate
+    leverage: bool = False
+
+    def units(self, block: Block) -> tuple[Array, Array]:
+        """The units' identities, and their scores. Groups must be whole in the block."""
+        if block.groups is not None:
+            sums = self.group_sums(block)
+            return sums.keys, sums.values
+        X, _, _, resampled, _ = self._rows(block)
+        return block.positions, X * resampled[:, None]
+
+    def group_sums(self, block: Block) -> GroupSums:
+        X, score, *_ = self._rows(block)
+        X *= score[:, None]
+        return GroupSums.of(block.units, X)
+
+    def sums(self, block: Block) -> ScoreSums | None:
+        if block.groups is not None:
+            return self.of_groups(self.group_sums(block))
+        return by_tile(self._row_sums, block)
+
+    def of_groups(self, groups: GroupSums) -> ScoreSums:
+        meat = groups.values.T @ groups.values
+        return ScoreSums(len(groups.keys), groups.values.sum(axis=0), np.nan, meat, meat)
+
+    def _row_sums(self, block: Block) -> ScoreSums:
+        X, score, corrected, resampled, pearson = self._rows(block)
+        gradient, odd = score @ X, np.flatnonzero(corrected != resampled)
+        extra = (X[odd].T * (resampled[odd] ** 2 - corrected[odd] ** 2)) @ X[odd]
+        X *= corrected[:, None]
+        meat = X.T @ X
+        return ScoreSums(len(block), gradient, pearson, meat, meat + extra)
+
+    def _rows(self, block: Block) -> tuple[Array, Array, Array, Array, float]:
+        """The working columns; the residuals plain, corrected, and as resampled; Pearson's sum."""
+        estimate = self.estimate
+        view = estimate.view(block)
+        _, score, _, information = estimate.derivatives(view)
+        pearson = np.sum(score**2 / np.where(information > 0, information, np.inf))
+        if not self.leverage:
+            return view.X, score, score, score, pearson
+        whitened = view.X @ estimate.inverse_root
+        hat = information * np.einsum("ij,ij->i", whitened, whitened)
+        corrected = score / np.sqrt(np.where(hat < 1 - 1e-9, 1 - hat, np.inf))
+        # A row that nearly decides a coefficient, as in a rare level, cannot show its own error.
+        # It borrows the part that the fit absorbed from the pooled variance.
+        lonely = hat > min(0.99, max(0.1, 3 * estimate.basis.size / estimate.basis.count))
+        borrowed = np.sqrt(score[lonely] ** 2 + (hat * information)[lonely] * estimate.dispersion)
+        resampled = corrected.copy()
+        resampled[lonely] = np.where(corrected[lonely] < 0, -borrowed, borrowed)
+        return view.X, score, corrected, resampled, pearson

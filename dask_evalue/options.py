@@ -1,0 +1,184 @@
+"""The options that every entry point shares, checked once."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from dask_evalue.depth import DEPTHS
+from dask_evalue.errors import listing
+from dask_evalue.resampling.blb import BLB
+from dask_evalue.resampling.subsampled import SDB, Moon
+from dask_evalue.settings import enforce
+
+PAPER = {"depth": "marginal", "drop": "zero", "search": "drop-one", "tau": "log"}
+SCHEMES = {"moon": Moon(), "blb": BLB(), "sdb": SDB()}
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "method": (None, "paper"),
+    "drop": ("conditional", "zero"),
+    "search": ("stepwise", "drop-one"),
+    "tune": (None, "ebic", "cv", "holdout"),
+    "screen": ("auto", "sis", "isis", "sirs", None),
+    "refit": (False, True),
+    "progress": (None, False, True),
+}
+_ABOUT_THE_RUN = ("client", "progress", "checkpoint")
+
+
+@dataclass(frozen=True)
+class Options:
+    family: Any = "gaussian"
+    weights: Any = None
+    offset: Any = None
+    groups: Any = None
+    keep: Sequence[str | int] = ()
+    na_values: Mapping[str | None, Sequence[Any]] = field(default_factory=dict)
+    method: str | None = None
+    depth: str | Callable[..., Any] = "mahalanobis"
+    drop: str = "conditional"
+    search: str = "stepwise"
+    bootstrap: Any = "auto"
+    refit: bool = False
+    n_resamples: int = 1000
+    random_state: int = 0
+    tau: str | float | tuple[float, ...] = "auto"
+    tune: str | None = None
+    validation: Any = None
+    screen: str | None = "auto"
+    client: Any = None
+    progress: bool | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+
+    @property
+    def paper(self) -> bool:
+        return self.method == "paper"
+
+    @property
+    def scheme(self) -> str:
+        return getattr(self.bootstrap, "name", self.bootstrap)
+
+    @property
+    def roles(self) -> dict[str, Any]:
+        """Those of weights, offset and groups that were given."""
+        roles = {"weights": self.weights, "offset": self.offset, "groups": self.groups}
+        return {role: value for role, value in roles.items() if value is not None}
+
+    def record(self) -> dict[str, Any]:
+        """The options that decide the result, as JSON holds them."""
+        chosen = {k: v for k, v in vars(self).items() if k not in _ABOUT_THE_RUN}
+        chosen["na_values"] = [[column, list(codes)] for column, codes in self.na_values.items()]
+        chosen |= {role: "(array)" for role, v in self.roles.items() if not isinstance(v, str)}
+        chosen["validation"] = None if self.validation is None else "(data)"
+        return {name: _plain(value) for name, value in chosen.items()}
+
+
+def check_options(given: Mapping[str, Any]) -> Options:
+    known = [option.name for option in fields(Options)]
+    for name in given.keys() - known:
+        hint = "".join(f" Did you mean {close!r}?" for close in get_close_matches(name, known, 1))
+        if name == "intercept":
+            hint = " It is for arrays only: write '0 +' in a formula to leave the intercept out."
+        raise TypeError(f"{name!r} is not an option here.{hint or f' Use {listing(known, 99)}.'}")
+    defaults = vars(Options()) | (PAPER if given.get("method") == "paper" else {})
+    chosen = defaults | dict(given)
+    for name, choices in _CHOICES.items():
+        _one_of(name, chosen[name], choices)
+    if not callable(chosen["depth"]):
+        _one_of("depth", chosen["depth"], tuple(DEPTHS), " or a function of (points, reference)")
+    if not isinstance(chosen["bootstrap"], BLB | SDB | Moon):
+        names = ("auto", "gamma", "normal", *SCHEMES)
+        _one_of("bootstrap", chosen["bootstrap"], names, " or a BLB, SDB or Moon")
+        chosen["bootstrap"] = SCHEMES.get(chosen["bootstrap"], chosen["bootstrap"])
+    chosen["n_resamples"] = _whole("n_resamples", chosen["n_resamples"], least=20)
+    enforce("resamples", chosen["n_resamples"], "n_resamples", "Use fewer: 1,000 is usually ample")
+    chosen["random_state"] = _whole("random_state", chosen["random_state"], least=0)
+    chosen["tau"] = _tau(chosen["tau"])
+    chosen["keep"] = _as_tuple(chosen["keep"])
+    codes = chosen["na_values"]
+    codes = codes if isinstance(codes, Mapping) else {None: codes}
+    chosen["na_values"] = {column: _codes(c) for column, c in codes.items() if _codes(c)}
+    options = Options(**chosen)
+    _check_together(options)
+    return options
+
+
+def _check_together(options: Options) -> None:
+    if options.tune and not (isinstance(options.tau, tuple) or options.tau == "auto"):
+        raise ValueError(
+            f"tune={options.tune!r} chooses among values of tau, but tau is {options.tau!r}. "
+            "Give a list of values, or leave tune out."
+        )
+    if (options.tune == "holdout") != (options.validation is not None):
+        raise ValueError("tune='holdout' and validation=, the held-out data, must come together.")
+    if options.refit and options.scheme not in ("auto", "gamma", "blb"):
+        raise ValueError(
+            f"refit=True needs a positive weight for every unit, which "
+            f"bootstrap={options.scheme!r} does not draw. Use 'gamma' or 'blb'."
+        )
+    if options.refit and (options.tune or isinstance(options.tau, tuple)):
+        raise ValueError(
+            "refit=True draws its weights for one tau, so tau cannot be tuned. Tune without "
+            "refit, then pass the result's tau."
+        )
+    if options.client is not None and not hasattr(options.client, "scheduler_info"):
+        raise TypeError(f"client must be a distributed.Client, but it is {options.client!r}.")
+    if options.checkpoint is not None and not isinstance(options.checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a path, but it is {options.checkpoint!r}.")
+
+
+def _one_of(name: str, value: Any, choices: tuple[Any, ...], other: str = "") -> None:
+    if not (value is None or isinstance(value, str | bool | np.bool_)) or value not in choices:
+        raise ValueError(f"{name} must be one of {listing(choices)}{other}, but it is {value!r}.")
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number from {least} up, but it is {value!r}.")
+    return int(value)
+
+
+def _tau(tau: Any) -> str | float | tuple[float, ...]:
+    if isinstance(tau, str) and tau in ("auto", "log"):
+        return tau
+    values = _as_tuple(tau)
+    numbers = all(isinstance(v, Real) and not isinstance(v, bool) for v in values)
+    if not values or not numbers or not all(0 < v < np.inf for v in values):
+        raise ValueError(
+            f"tau must be 'auto', 'log', a positive number or a list of them, but it is {tau!r}."
+        )
+    return float(tau) if isinstance(tau, Real) else tuple(sorted(set(map(float, values))))
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    if value is None:
+        return ()
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+
+
+def _codes(codes: Any) -> tuple[Any, ...]:
+    """Text that spells a number stands for that number."""
+    found: list[Any] = []
+    for code in _as_tuple(codes):
+        if not isinstance(code, str | Real):
+            raise ValueError(f"na_values must hold numbers or strings, but it has {code!r}.")
+        try:
+            found += [float(code)] if np.isfinite(float(code)) else [str(code)]
+        except ValueError:
+            found.append(code)
+    return tuple(found)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    if isinstance(value, BLB | SDB | Moon):
+        return {"name": value.name, **vars(value)}
+    return getattr(value, "__qualname__", type(value).__name__)

@@ -1,0 +1,1 @@
+"""The result: its table, text and HTML, predictions, plots and storage."""

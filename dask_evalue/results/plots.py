@@ -1,0 +1,215 @@
+"""Plots. Names from the data are drawn as they are, never read as mathematics."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dask_evalue.errors import listing, require
+from dask_evalue.results import report
+
+if TYPE_CHECKING:
+    from dask_evalue.results.result import Result
+    from dask_evalue.results.validation import Validation
+
+SELECTED, REJECTED, FULL = "#1f77b4", "#9a9a9a", "#d9730d"
+_LONGITUDES, _LATITUDES = ("lon", "longitude", "x"), ("lat", "latitude", "y")
+_MOST_LINES = 12
+_MOST_PANELS = 36
+
+
+def _pyplot() -> Any:
+    return require("matplotlib.pyplot", "plot")
+
+
+def _text(name: object) -> str:
+    return str(name).replace("$", r"\$")
+
+
+def _new_axes(ax: Any, width: float, height: float) -> Any:
+    ax = ax or _pyplot().subplots(figsize=(width, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plot_result(result: "Result", kind: str, ax: Any) -> Any:
+    kinds = {"evalues": _ranked, "path": _path}
+    if kind not in kinds:
+        raise ValueError(f"kind must be one of {listing(kinds)}, but it is {kind!r}.")
+    table = report.ranked(result)[0].dropna(subset="evalue")
+    if table.empty:
+        raise ValueError("A plot needs a free term, but this result has none.")
+    return kinds[kind](result, table, ax)
+
+
+def _ranked(result: "Result", table: pd.DataFrame, ax: Any) -> Any:
+    ax, rows = _new_axes(ax, 7, 1.5 + 0.24 * len(table)), np.arange(len(table))
+    ax.hlines(
+        rows, table["evalue"], table["reference"], np.where(table["selected"], SELECTED, REJECTED)
+    )
+    for chosen, colour, label in ((True, SELECTED, "selected"), (False, REJECTED, "not selected")):
+        if (mask := table["selected"].to_numpy() == chosen).any():
+            ax.plot(
+                table["evalue"][mask], rows[mask], "o", color=colour, label=label, clip_on=False
+            )
+    ink = ax.xaxis.label.get_color()
+    ax.plot(table["reference"], rows, "|", color=ink, markersize=9, label="reference (with it)")
+    ax.set_yticks(rows, map(_text, table.index))
+    ax.set(xlabel="e-value without the term", xlim=(0, None), ylim=(len(table) - 0.4, -0.6))
+    side = ax.secondary_yaxis("right")
+    side.set_yticks(rows, [f"{share:.0%}" for share in table["stability"]])
+    side.set_ylabel("stability")
+    side.tick_params(length=0)
+    side.spines["right"].set_visible(False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    return ax
+
+
+def _path(result: "Result", table: pd.DataFrame, ax: Any) -> Any:
+    """In the cloud of the leading terms, as the search's own clouds change from τ to τ."""
+    ax, table = _new_axes(ax, 7, 4.2), table.head(max(_MOST_LINES, len(result.selected)))
+    tried = [result.tau, *([] if result.path is None else result.path.index)]
+    taus = np.geomspace(min(*tried, result.tau / 8), max(*tried, result.tau * 8), 25)
+    cloud = result._candidates.terms if result.options["search"] == "drop-one" else table.index
+    ratios = pd.DataFrame([result._candidates.margins(cloud, tau) for tau in taus], taus, cloud)
+    named = table.index[table["selected"]][:_MOST_LINES]
+    ax.plot(ratios[table.index.difference(named)], color=REJECTED, linewidth=0.8)
+    lines = [ax.plot(ratios[term])[0] for term in named]
+    ink = ax.xaxis.label.get_color()
+    ax.axhline(1, color=ink, linewidth=0.8)
+    lines.append(ax.axvline(result.tau, color=ink, linestyle=":"))
+    ax.set(xscale="log", xlabel="τ", ylabel="e-value ÷ reference (selected below 1)")
+    ax.xaxis.set_major_formatter("{x:g}")
+    labels = [*map(_text, named), f"τ = {result.tau:.3g}"]
+    ax.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return ax
+
+
+def plot_validation(check: "Validation", period: Any, station: str | None) -> Any:
+    scores, over = check.scores, check.scores.index.name
+    period = scores.index[-1] if period is None else period
+    if period not in scores.index:
+        raise ValueError(f"period must be one of {listing(scores.index)}, but it is {period!r}.")
+    figure, axes = _pyplot().subplots(2, 2, figsize=(10, 7.5), layout="constrained")
+    bias, mse, density, places = (_new_axes(ax, 0, 0) for ax in axes.flat)
+    rows = check.predictions[check.predictions[over] == period].dropna(subset=["full", "selected"])
+    numeric = scores.index.dtype.kind in "iuf"
+    for name, colour in (("full", FULL), ("selected", SELECTED)):
+        for ax, measure in ((bias, "bias"), (mse, "mse")):
+            periods = scores.index if numeric else scores.index.map(_text)
+            ax.plot(periods, scores[f"{measure}_{name}"], "o-", color=colour, label=f"{name} model")
+            if numeric:
+                ax.locator_params(axis="x", integer=True)
+        _density(density, rows[name], color=colour, label=f"{name} model")
+    _density(density, rows["observed"], color=REJECTED, linestyle="--", label="observed")
+    bias.axhline(0, color=REJECTED, linewidth=0.8)
+    bias.set(title="Bias", xlabel=_text(over), ylabel="forecast − observed")
+    mse.set(title="Mean squared error", xlabel=_text(over), ylim=(0, None))
+    density.set(title=f"Densities in {_text(period)}", xlabel=_text(check.response))
+    places.set_title(f"Selected model's residuals in {_text(period)}")
+    _by_station(places, rows, station)
+    for ax in (bias, density):
+        ax.legend(frameon=False)
+    return figure
+
+
+def _density(ax: Any, values: pd.Series, **style: Any) -> None:
+    from scipy.stats import gaussian_kde
+
+    if not values.std() > 1e-9 * abs(values.mean()):
+        ax.axvline(values.mean(), **style)
+        return
+    grid = np.linspace(values.min() - values.std(), values.max() + values.std(), 200)
+    sample = values.iloc[:: len(values) // 20_000 + 1]
+    ax.plot(grid, gaussian_kde(sample)(grid), **style)
+
+
+def _by_station(ax: Any, rows: pd.DataFrame, station: str | None) -> None:
+    carried = list(rows.columns[1 : rows.columns.get_loc("observed")])
+    if station is not None and station not in carried:
+        raise ValueError(f"station must be a carried column, {listing(carried)}, not {station!r}.")
+    lon, lat = _named(carried, _LONGITUDES), _named(carried, _LATITUDES)
+    if station is None and lon and lat:
+        means = rows.groupby([lon, lat], as_index=False)["residual_selected"].mean()
+        x, y, residual = means.to_numpy().T
+        reach = abs(residual).max()
+        dots = ax.scatter(x, y, 60, residual, cmap="RdBu", vmin=-reach, vmax=reach, ec=REJECTED)
+        ax.figure.colorbar(dots, ax=ax, label="observed − forecast")
+        ax.set(xlabel=_text(lon), ylabel=_text(lat))
+        return
+    labels = [name for name in carried if rows[name].dtype.kind != "M"]
+    station = station or next(iter(labels), None)
+    means = rows.groupby(station or rows.index)["residual_selected"].mean()
+    ax.vlines(range(len(means)), 0, means, color=SELECTED)
+    ax.plot(means.to_numpy(), "o", color=SELECTED, markersize=3)
+    if station and len(means) <= 40:
+        ax.set_xticks(range(len(means)), map(_text, means.index), rotation=90, fontsize="x-small")
+    ax.set(xlabel=_text(station or "row"), ylabel="observed − forecast")
+
+
+def _named(names: Any, candidates: tuple[str, ...]) -> str | None:
+    return next(
+        (name for wanted in candidates for name in names if str(name).lower() == wanted), None
+    )
+
+
+def plot_map(maps: Any, terms: Any = None, *, x: str | None = None, y: str | None = None) -> Any:
+    """Map where `select_each` selected each term, coloured by its coefficient.
+
+    Args:
+        maps: the Dataset from `select_each`, of stations or of a grid.
+        terms: those to draw. By default, all that were selected anywhere.
+        x, y: coordinates of `maps`. By default, its longitude and latitude.
+
+    Returns:
+        The matplotlib Figure.
+    """
+    plt = _pyplot()
+    x, y = x or _named(maps.coords, _LONGITUDES), y or _named(maps.coords, _LATITUDES)
+    if x not in maps.coords or y not in maps.coords:
+        raise ValueError(f"A map needs x= and y= among the coordinates, {listing(maps.coords)}.")
+    maps = maps[["selected", "coef", "status"]].compute()
+    if terms is None:
+        counts = maps["selected"].sum(maps["status"].dims).to_series()
+        terms = counts.index[(counts > 0) | (counts.sum() == 0)]
+        terms = terms.intersection(counts.nlargest(_MOST_PANELS).index, sort=False)
+    terms = [terms] if isinstance(terms, str) else list(terms)
+    columns = int(np.ceil(np.sqrt(len(terms))))
+    shape = (-(-len(terms) // columns), columns)
+    size = (3.9 * shape[1], 2.9 * shape[0] + 0.4)
+    figure, axes = plt.subplots(*shape, figsize=size, squeeze=False, layout="constrained")
+    for ax, term in zip(axes.flat, terms, strict=False):
+        _map_term(ax, maps.sel(term=term), x, y)
+    for ax in axes.flat[len(terms) :]:
+        ax.remove()
+    figure.supxlabel("colour: coefficient where selected     grey: not selected", size="medium")
+    return figure
+
+
+def _map_term(ax: Any, cells: Any, x: Any, y: Any) -> None:
+    from matplotlib.colors import ListedColormap
+
+    status = cells["status"]
+    lon, lat, chosen, coef = (
+        cells[name].broadcast_like(status).transpose(*status.dims).to_numpy()
+        for name in (x, y, "selected", "coef")
+    )
+    fitted = np.isin(status.to_numpy().astype(object), ["ok", "not converged"])
+    signed = np.isfinite(coef[chosen]).all()  # a term of several columns has no one coefficient
+    values = np.where(chosen, coef if signed else 1.0, np.nan)
+    reach = abs(values[chosen]).max() if chosen.any() else 1
+    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    if status.ndim == 2 and min(status.shape) > 1:
+        ax.pcolormesh(lon, lat, np.where(fitted, 0, np.nan), cmap=ListedColormap(["#cccccc"]))
+        drawn = ax.pcolormesh(lon, lat, values, **colours)
+    else:
+        area = float(np.clip(4000 / status.size, 3, 55))
+        ax.scatter(lon[fitted & ~chosen], lat[fitted & ~chosen], area / 2, "#bbbbbb", linewidths=0)
+        ax.scatter(lon[~fitted], lat[~fitted], area / 2, REJECTED, "x", linewidths=0.7)
+        drawn = ax.scatter(
+            lon[chosen], lat[chosen], area, values[chosen], ec="k", lw=0.2, **colours
+        )
+    if signed and chosen.any():
+        ax.figure.colorbar(drawn, ax=ax)
+    title = f"{_text(cells['term'].item())}: {chosen.sum():,} of {fitted.sum():,}"
+    ax.set(title=title, xlabel=_text(x), ylabel=_text(y))

@@ -1,0 +1,86 @@
+"""Saving and loading: a zarr group of arrays and JSON. docs/format.md describes it."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from dask_evalue.arrays import Array
+from dask_evalue.results import format1
+from dask_evalue.results.atomic import atomic_directory, set_aside
+from dask_evalue.results.result import Result
+
+FORMAT = 1
+_READERS = {1: format1.decode}
+
+
+def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
+    arrays: dict[str, Array] = {}
+    document = format1.encode(result, arrays)
+    checksums = {name: _checksum(array) for name, array in arrays.items()}
+    header = {"format": FORMAT, "result": document, "arrays": checksums}
+    header["checksum"] = _text_checksum(document)
+    with atomic_directory(path, overwrite) as folder:
+        group = zarr.open_group(folder, mode="w", zarr_format=3)
+        for name, array in arrays.items():
+            chunks = tuple(max(1, min(length, 2**16)) for length in array.shape)
+            group.create_array(name, shape=array.shape, dtype=array.dtype, chunks=chunks)[...] = (
+                array
+            )
+        group.attrs["dask_evalue"] = header
+
+
+def load(path: str | os.PathLike[str], depth: Callable[..., Any] | None) -> Result:
+    where = os.fspath(path)
+    if "://" not in where:
+        target = Path(where).expanduser().resolve()
+        found = [place for place in (target, set_aside(target)) if place.exists()]
+        if not found:
+            raise FileNotFoundError(f"There is no saved result at {path}.")
+        where = str(found[0])
+    try:
+        group = zarr.open_group(where, mode="r")
+        header: Any = group.attrs["dask_evalue"]
+        version = header["format"]
+    except (OSError, ValueError, KeyError, TypeError):
+        raise ValueError(
+            f"{path} is not a saved result, or its zarr.json is damaged. Only what Result.save "
+            "wrote can be loaded; open the output of select_each with xarray.open_zarr."
+        ) from None
+    if not isinstance(version, int) or version not in _READERS:
+        raise ValueError(
+            f"{path} is in format {version!r}, newer than the format {FORMAT} that this version "
+            "reads. Upgrade dask-evalue."
+        )
+    if header.get("checksum") != _text_checksum(header.get("result")):
+        raise _damaged(path, "its description")
+    arrays = {name: _read(group, name, check, path) for name, check in header["arrays"].items()}
+    return _READERS[version](header["result"], arrays, depth)
+
+
+def _read(group: Any, name: str, checksum: str, path: Any) -> Array:
+    """zarr fills in a missing chunk without a word, so each array has a checksum."""
+    try:
+        array = np.asarray(group[name][...])
+    except Exception as error:  # each codec has its own way to fail
+        raise _damaged(path, f"the array {name!r}") from error
+    if _checksum(array) != checksum:
+        raise _damaged(path, f"the array {name!r}")
+    return array
+
+
+def _damaged(path: Any, part: str) -> ValueError:
+    return ValueError(f"{path} is damaged or truncated: {part} is not as saved. Copy it again.")
+
+
+def _checksum(array: Array) -> str:
+    return hashlib.sha256(array.astype(array.dtype.newbyteorder("<")).tobytes()).hexdigest()
+
+
+def _text_checksum(document: Any) -> str:
+    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()

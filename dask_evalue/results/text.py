@@ -1,0 +1,55 @@
+"""A result as text."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+from dask_evalue.results import report
+from dask_evalue.results.report import number
+
+if TYPE_CHECKING:
+    from dask_evalue.results.result import Result
+
+_WIDTH = 92
+_HEADER = (" ", "term", "e-value", "reference", "stability", "coef", "stderr", "")
+_ALIGNMENT = "<<>>>>><"
+
+
+class Text(str):
+    """Shows as itself at a prompt or in a notebook, not as a quoted string."""
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
+
+
+def summarise(result: "Result") -> Text:
+    facts = report.facts(result)
+    margin = max(len(name) for name, _ in facts)
+    lines = [report.title(result), "", *(f"{name:<{margin}}  {fact}" for name, fact in facts), ""]
+
+    table, hidden = report.ranked(result)
+    rows = [_HEADER] + [
+        (
+            "*" if row["selected"] else " ",
+            str(term),
+            number(row["evalue"], ".4f"),
+            number(row["reference"], ".4f"),
+            number(row["stability"], ".0%"),
+            number(row["coef"], ".5g"),
+            number(row["stderr"], ".3g"),
+            report.remark(row),
+        )
+        for term, row in table.iterrows()
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for cells in rows:
+        parts = zip(cells, _ALIGNMENT, widths, strict=True)
+        lines.append("  ".join(f"{cell:{side}{width}}" for cell, side, width in parts).rstrip())
+    lines += [f"   ... and {hidden:,} more in .table"] * bool(hidden) + [""]
+    for note in report.footnotes(result) + [f"Warning: {text}" for text in result.warnings]:
+        lines += textwrap.wrap(note, _WIDTH, break_on_hyphens=False)
+    return Text("\n".join(map(_printable, lines)))
+
+
+def _printable(line: str) -> str:
+    """A name must not be able to move a terminal's cursor."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)

@@ -1,0 +1,1 @@
+"""E-values, searches, tuning and screening. No rows are read here."""

@@ -1,0 +1,29 @@
+"""τ, and the cut on |t| that it amounts to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from dask_evalue.depth import Depth
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Either a τ, whose cut depends on the cloud's dimension, or a cut, whose τ does."""
+
+    depth: Depth
+    value: float
+    is_cut: bool = False
+
+    def tau(self, dimension: int) -> float:
+        return self.value / self.depth.cut(max(dimension, 1)) if self.is_cut else self.value
+
+    def cut(self, dimension: int) -> float:
+        return self.value if self.is_cut else self.value * self.depth.cut(max(dimension, 1))
+
+
+def automatic_cut(n: int, n_terms: int, freedom: float) -> float:
+    """√(log n + log p), carried from the normal to Student's t at the same tail probability."""
+    tail = special.ndtr(-np.sqrt(np.log(n * max(n_terms, 1))))
+    return float(-special.stdtrit(freedom, tail))

@@ -1,0 +1,79 @@
+"""The stepwise search in the rule's large-sample form, a cut on a robust t statistic.
+
+It costs no depths, and leaves the e-values themselves with little or nothing to change.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dask_evalue.selection.expansion import Expansion, Terms
+from dask_evalue.selection.sweep import Sweep
+
+# The cut on |t|, given the number of columns of the model that holds the term.
+Cut = Callable[[int], float]
+
+_ROUNDING = 1e-9
+
+
+def search(expansion: Expansion, cut: Cut) -> Terms:
+    """Descend from the empty and from the full model, and take the better end."""
+    if not expansion.n_terms:
+        return frozenset()
+    empty = Sweep(expansion)
+    full = empty.copy()
+    for term in range(expansion.n_terms):
+        full.toggle(term)
+    forward = _descend(empty, cut)
+    backward = _descend(full, cut, known_end=forward.terms)
+    noise = np.trace(expansion.covariance) / len(expansion.covariance)
+
+    def cost(end: Sweep) -> float:
+        penalty = sum(cut(size + 1) ** 2 for size in range(end.inside.sum()))
+        return penalty - end.explained / noise
+
+    return min(forward, backward, key=cost).terms
+
+
+def _descend(sweep: Sweep, cut: Cut, known_end: Terms | None = None) -> Sweep:
+    visited: set[Terms] = set()
+    while sweep.terms not in visited and sweep.terms != known_end:
+        visited.add(sweep.terms)
+        for term in _drop_or_add(sweep, cut) or _swap(sweep):
+            sweep.toggle(term)
+    return sweep
+
+
+def _movable(sweep: Sweep) -> tuple[list[int], list[int]]:
+    """The terms that may leave and those that may enter: an interaction keeps its parents."""
+    expansion, terms = sweep.expansion, sweep.terms
+    entering = [t for t in sorted(expansion.everything - terms) if expansion.parents[t] <= terms]
+    return sorted(terms - expansion.held(terms)), entering
+
+
+def _drop_or_add(sweep: Sweep, cut: Cut) -> tuple[int, ...]:
+    strengths, size = sweep.strengths(), int(sweep.inside.sum())
+    leaving, entering = _movable(sweep)
+    if leaving:
+        weakest = leaving[strengths[leaving].argmin()]
+        if strengths[weakest] <= cut(size) ** 2:
+            return (weakest,)
+    if entering:
+        best = entering[strengths[entering].argmax()]
+        if strengths[best] > cut(size + int(sweep.widths[best])) ** 2:
+            return (best,)
+    return ()
+
+
+def _swap(sweep: Sweep) -> tuple[int, ...]:
+    """The exchange of two terms that improves the fit most, without growing the model."""
+    best: tuple[int, ...] = ()
+    most = sweep.explained * (1 + _ROUNDING)
+    for term in _movable(sweep)[0]:
+        without = sweep.copy()
+        without.toggle(term)
+        rivals = [t for t in _movable(without)[1] if sweep.widths[t] <= sweep.widths[term]]
+        gains = without.gains()[rivals]
+        if without.explained + gains.max() > most and rivals[gains.argmax()] != term:
+            best, most = (term, rivals[gains.argmax()]), without.explained + gains.max()
+    return best

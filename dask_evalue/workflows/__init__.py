@@ -1,0 +1,1 @@
+"""What each entry point does, from the data to the result."""

@@ -1,0 +1,173 @@
+"""From a study and its verdict to the result that users see."""
+
+from dataclasses import replace
+from functools import cache
+from importlib import metadata
+
+import numpy as np
+import pandas as pd
+
+from dask_evalue._version import __version__
+from dask_evalue.arrays import Array
+from dask_evalue.data.audit import Audit
+from dask_evalue.data.design import Design
+from dask_evalue.data.formula_design import FormulaDesign
+from dask_evalue.graph.cautions import aliased_columns, cautions
+from dask_evalue.graph.choosing import Choice
+from dask_evalue.graph.pipeline import Study
+from dask_evalue.graph.uncertainty import with_errors
+from dask_evalue.models.protocol import Estimate
+from dask_evalue.results.candidates import Candidates
+from dask_evalue.results.fit import Fit
+from dask_evalue.results.prediction import ArrayModel, FormulaModel, Predictor
+from dask_evalue.results.result import Result
+from dask_evalue.selection.search import Verdict
+from dask_evalue.selection.stability import stability
+from dask_evalue.workflows.setup import array_column
+
+
+def assemble(found: Study, choice: Choice, design: Design, audit: Audit) -> Result:
+    full, verdict = found.full, choice.verdict
+    layout, options = full.problem.layout, full.problem.options
+    for caution in cautions(found, choice):
+        full.problem.note(caution)
+    whole = _fit(found, full.estimate, design, audit)
+    fit = whole if choice.estimate is full.estimate else _fit(found, choice.estimate, design, audit)
+    return Result(
+        formula=None,
+        response=layout.response,
+        table=_table(found, verdict),
+        full=whole,
+        fit=fit,
+        tau=found.tau(verdict),
+        path=_path(found, choice) if choice.path else None,
+        n_rows=audit.n_rows,
+        n_dropped=audit.n_dropped,
+        missing=dict(audit.missing),
+        aliased=aliased_columns(full),
+        family=full.model.name + " mixed model" * bool(full.problem.structures),
+        depth=full.problem.rule.depth.name,
+        bootstrap=found.scheme,
+        units=found.units.name,
+        n_units=found.units.count,
+        screen=found.screened,
+        tune=choice.tune,
+        options=options.record(),
+        versions=dict(_versions()),
+        warnings=[],
+        _candidates=Candidates(
+            replace(found.expansion),  # a copy without its caches
+            full.problem.rule,
+            [layout.terms[term] for term in full.free_terms],
+            [layout.columns[column] for column in full.design_columns[full.n_forced :]],
+        ),
+        _predictor=_predictor(found, design, audit),
+    )
+
+
+def _table(found: Study, verdict: Verdict) -> pd.DataFrame:
+    full, expansion = found.full, found.expansion
+    layout, free = full.problem.layout, np.array(full.free_terms, dtype=int)
+
+    def by_term(values: Array, elsewhere: float = np.nan) -> Array:
+        column = np.full(len(layout.terms), elsewhere)
+        column[free] = values
+        return column
+
+    selected = np.zeros(len(layout.terms), dtype=bool)
+    selected[found.selected_terms(verdict)] = True
+    status = np.full(len(layout.terms), "screened out", dtype=object)
+    status[layout.owners[full.columns]] = "aliased"
+    status[selected] = "forced"
+    status[free] = "free"
+    status[free[list(verdict.passing - verdict.terms)]] = "cycling"
+    status[free[list(expansion.held(verdict.terms))]] = "held"
+
+    share, rivals = np.empty(0), [[] for _ in layout.terms]  # type: ignore[var-annotated]
+    if len(free):
+        stepwise = full.problem.options.search == "stepwise"
+        stable = stability(expansion, verdict.terms, verdict.scale, stepwise)
+        share = stable.share
+        for first, second in stable.stand_ins:
+            rivals[free[first]].append(layout.terms[free[second]])
+            rivals[free[second]].append(layout.terms[free[first]])
+    columns = {
+        "evalue": by_term(verdict.evalue),
+        "reference": by_term(verdict.reference),
+        "selected": selected,
+        "status": status.tolist(),
+        "mc_error": by_term(verdict.error),
+        "tau": by_term(verdict.tau),
+        "stability": by_term(share),
+        "stands_in_for": [", ".join(names) for names in rivals],
+    }
+    return pd.DataFrame(columns, index=pd.Index(layout.terms, name="term"))
+
+
+def _path(found: Study, choice: Choice) -> pd.DataFrame:
+    terms, rows = found.full.problem.layout.terms, []
+    for verdict, score in choice.path:
+        selected = [terms[term] for term in found.selected_terms(verdict)]
+        rows.append((found.tau(verdict), score, len(selected), selected, verdict is choice.verdict))
+    columns = ["tau", "score", "n_selected", "selected", "chosen"]
+    return pd.DataFrame(rows, columns=columns).set_index("tau")
+
+
+def _fit(found: Study, estimate: Estimate, design: Design, audit: Audit) -> Fit:
+    estimate, covariance, cov_type = with_errors(found, estimate)
+    basis, layout = estimate.basis, design.layout
+    columns = found.full.columns[basis.columns]
+    names = np.array(["Intercept"] * basis.intercept + [layout.columns[c] for c in columns], object)
+    order = np.argsort(np.append([-1] * basis.intercept, columns))
+    index = pd.Index(names[order].tolist())
+    influence = basis.coefficients(estimate.inverse_root)
+    variances = np.einsum("ij,ij->i", influence @ covariance, influence)
+    fit = Fit(
+        coef=pd.Series(basis.coefficients(estimate.theta)[order], index, name="coef"),
+        stderr=pd.Series(np.sqrt(np.maximum(variances, 0))[order], index, name="stderr"),
+        cov_type=cov_type,
+        converged=bool(estimate.converged),
+        separated=bool(estimate.separated),
+        n_iterations=estimate.n_iterations,
+        scale=float(getattr(estimate.model, "scale", np.sqrt(estimate.dispersion)) ** 2),
+    )
+    if estimate.random is None:
+        return fit
+    assert isinstance(design, FormulaDesign)
+    random, encoder, covariances, effects = estimate.random, design.builder.encoder, {}, {}
+    for i, grouping in enumerate(design.builder.groupings):
+        labels = [name for term in grouping.effects for name in encoder.column_names(term)]
+        matrix = estimate.dispersion * random.relative_factors[i] @ random.relative_factors[i].T
+        levels = audit.labels[grouping.name].index([factor.text for factor in grouping.group])
+        covariances[grouping.name] = pd.DataFrame(matrix, labels, labels)
+        modes = pd.DataFrame(random.modes[i], levels, labels)
+        sortable = not levels.inferred_type.startswith("mixed") or levels.nlevels > 1
+        effects[grouping.name] = modes.sort_index() if sortable else modes
+    return replace(
+        fit,
+        random_cov=covariances,
+        random_effects=effects,
+        reml_criterion=float(random.reml_criterion),
+        boundary=bool(random.boundary),
+    )
+
+
+def _predictor(found: Study, design: Design, audit: Audit) -> Predictor:
+    options, link = found.full.problem.options, found.full.model.link
+    needs_offset = options.offset is not None and not isinstance(options.offset, str)
+    if not isinstance(design, FormulaDesign):
+        return Predictor(ArrayModel(design.layout.columns, options.na_values), link, needs_offset)
+    builder, variables = design.builder, dict(design.builder.encoder.variables)
+    for name, calendar in audit.calendars:
+        variables[name] = replace(variables[name], calendar=calendar)
+    offsets = tuple(o for o in builder.binding.offsets if o.text != array_column("offset"))
+    encoder = replace(builder.encoder, variables=variables)
+    return Predictor(
+        FormulaModel(encoder, builder.terms, offsets, builder.groupings), link, needs_offset
+    )
+
+
+@cache
+def _versions() -> dict[str, str]:
+    others = ("dask", "formulaic", "numpy", "pandas", "scipy", "statsmodels")
+    return {"dask-evalue": __version__} | {name: metadata.version(name) for name in others}

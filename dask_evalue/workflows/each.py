@@ -1,0 +1,167 @@
+"""`select_each`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from math import prod
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.task_spec import DataNode, Task
+
+from dask_evalue._version import __version__
+from dask_evalue.data.archive import ArchiveTable
+from dask_evalue.data.binding import Binding
+from dask_evalue.data.formula_design import FormulaDesign
+from dask_evalue.data.table import Table
+from dask_evalue.data.variables import find_variable
+from dask_evalue.errors import listing, warn
+from dask_evalue.graph import checkpoint, each, regrouping
+from dask_evalue.graph.each import Selector
+from dask_evalue.graph.plan import Plan
+from dask_evalue.graph.runner import Runner
+from dask_evalue.options import Options
+from dask_evalue.workflows.setup import data_identity, open_and_bind, open_checkpoint, pose
+
+_STAGE = "select-each"
+_RESERVED = (
+    *("term", "column", "selected", "evalue", "reference", "coef", "column_coef", "tau"),
+    *("n_rows", "time_block", "status", "message"),
+)
+
+
+@dataclass(frozen=True)
+class Tasks:
+    """A function and its arguments for each chunk of the result."""
+
+    plan: Plan
+    calls: dict[tuple[int, ...], tuple[Any, ...]]
+    chunks: tuple[tuple[int, ...], ...]
+    shape: tuple[int, ...]  # along `by`, which the chunks may have flattened
+    coords: dict[Any, Any]
+
+
+def select_by(
+    formula: str, data: Any, by: str | Sequence[str], time_block: Any, options: Options
+) -> xr.Dataset:
+    by = [by] if isinstance(by, str) else list(by)
+    _check(by, time_block, options)
+    with Runner(options.client, options.progress) as runner:
+        table, binding = open_and_bind(formula, data, options, runner, not_in_dot=by)
+        if binding.groups or binding.formula.random:
+            if time_block not in ("auto", None):
+                raise ValueError("Groups and random terms set the units already. Omit time_block.")
+            time_block = None
+        grouping = {name: find_variable(name, table.columns, options.na_values) for name in by}
+        dates = [name for name, column in table.columns.items() if column.kind == "date"]
+        tiled = isinstance(table, ArchiveTable) and set(by) <= set(table.dataset.dims)
+        time = dates[:1] if time_block and len(dates) == 1 else []
+        extra = [] if tiled else [*(variable.column for variable in grouping.values()), *time]
+        names = list(dict.fromkeys([*binding.columns, *extra]))
+        labels = {name for name in extra if table.columns[name].kind == "text"}
+        partitions = table.partitions(names, binding.only_labels | labels)
+        if options.checkpoint is not None:
+            identity = {"formula": formula, "by": by, "time_block": time_block}
+            identity["data"] = data_identity(data, table, partitions, runner)
+            runner.resume_from(open_checkpoint(options, runner, **identity))
+
+        design = FormulaDesign.learn(binding, table, partitions, runner.scan)
+        portable = replace(options, client=None, **dict.fromkeys(options.roles, "given"))
+        selector = Selector(design.builder, pose(design, portable, warn), time_block)
+        if tiled:
+            tasks = _over_tiles(selector, table, binding, by)
+        else:
+            grid = regrouping.find_grid(grouping, partitions, runner)
+            plan, batches = Plan(_STAGE, partitions.graph), grid.batches(len(names), runner.width)
+            clock = find_variable(time[0], table.columns, {}) if time else None
+            parts = regrouping.regroup(plan, grid, partitions, batches)
+            work = partial(regrouping.select_batch, selector, clock)
+            calls = {(i,): (work, batch, *parts[i]) for i, batch in enumerate(batches)}
+            coords = dict(zip(by, grid.labels, strict=True))
+            tasks = Tasks(plan, calls, (tuple(map(len, batches)),), grid.shape, coords)
+        result = _dataset(selector, tasks, by, runner, eager=options.progress is True)
+    result.attrs = {"formula": formula, "dask_evalue_version": __version__}
+    # A lazy Dataset goes to whichever client is the default, so any other must start it now.
+    default = getattr(dask.base.get_scheduler(), "__self__", None)
+    return result if options.client in (None, default) else options.client.persist(result)
+
+
+def _check(by: list[str], time_block: Any, options: Options) -> None:
+    if not by or len(set(by)) < len(by) or set(by) & set(_RESERVED):
+        raise ValueError(
+            f"by must list distinct dimensions or columns other than {listing(_RESERVED, 99)}, "
+            f"but it is {by!r}."
+        )
+    counted = isinstance(time_block, int) and not isinstance(time_block, bool) and time_block > 0
+    if not counted and time_block not in ("auto", None):
+        raise ValueError(
+            f"time_block must be 'auto', None or a count of steps, not {time_block!r}."
+        )
+    if options.validation is not None:
+        raise ValueError("select_each has no held-out data for each cell. Use tune='cv' or 'ebic'.")
+
+
+def _over_tiles(selector: Selector, table: Table, binding: Binding, by: list[str]) -> Tasks:
+    assert isinstance(table, ArchiveTable)
+    dataset = table.dataset
+    tiles = table.tiles(binding.columns, by, regrouping.CELLS_PER_TASK)
+    steps = None
+    if tiles.rest and (table.is_time(tiles.rest[-1]) or len(tiles.rest) == 1):
+        n_rows = prod(dataset.sizes[dim] for dim in tiles.rest)
+        steps = np.arange(n_rows) % dataset.sizes[tiles.rest[-1]]
+    elif isinstance(selector.time_block, int):
+        raise ValueError(f"time_block needs a time among each cell's dimensions, {tiles.rest}.")
+    plan = Plan(_STAGE, tiles.graph)
+    work = plan.share(partial(each.select_tile, selector, steps), len(tiles.nodes))
+    coords = {
+        name: xr.Variable(coord.dims, coord.to_numpy(), coord.attrs)  # without the store's chunks
+        for name, coord in dataset.coords.items()
+        if set(coord.dims) <= set(by) and name not in _RESERVED
+    }
+    calls = {index: (work, node) for index, node in tiles.nodes.items()}
+    return Tasks(plan, calls, tiles.chunks, tuple(map(sum, tiles.chunks)), coords)
+
+
+def _dataset(
+    selector: Selector, tasks: Tasks, by: list[str], runner: Runner, eager: bool
+) -> xr.Dataset:
+    plan, results = tasks.plan, {}
+    for index, call in tasks.calls.items():
+        if runner.checkpoint is None:
+            results[index] = plan.add(_STAGE, *call)
+            continue
+        file = runner.checkpoint.path / f"cells-{'-'.join(map(str, index))}.npz"
+        if file.exists():
+            results[index] = plan.add("resumed", checkpoint.read, file)
+        else:
+            results[index] = plan.add("checkpoint", each.saving, file, plan.add(_STAGE, *call))
+    graph = {**plan.inputs, **plan.tasks}
+    if eager:  # a bar can follow only work that is being done
+        plan.milestones = [node.key for node in results.values()]
+        values = runner.execute(plan, list(results.values()), ())[0]
+        graph = {n.key: DataNode(n.key, v) for n, v in zip(results.values(), values, strict=True)}
+
+    layout, variables = selector.problem.layout, {}
+    for name, blank in selector.blank(0).items():
+        dtype = np.dtypes.StringDType() if blank.dtype == object else blank.dtype
+        array_name, tail, picks = plan.name(name), blank.shape[1:], {}
+        for index, node in results.items():
+            key = (array_name, *index, *[0] * len(tail))
+            shape = tuple(lengths[i] for lengths, i in zip(tasks.chunks, index, strict=True))
+            picks[key] = Task(key, each.output, node, name, shape, dtype)
+        chunks = (*tasks.chunks, *((length,) for length in tail))
+        array = da.Array(graph | picks, array_name, chunks, meta=np.empty([0] * len(chunks), dtype))
+        array = array.reshape(tasks.shape + tail)
+        even = array.rechunk(array.chunksize)  # zarr takes only even chunks
+        variables[name] = (
+            [*by, *["column" if name == "column_coef" else "term"] * len(tail)],
+            even,
+        )
+    labels = {
+        "term": layout.terms,
+        "column": ["Intercept"] * layout.intercept + list(layout.columns),
+    }
+    return xr.Dataset(variables, tasks.coords | {k: np.array(v, object) for k, v in labels.items()})

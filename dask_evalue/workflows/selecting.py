@@ -1,0 +1,103 @@
+"""`select` and `select_arrays`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dask_evalue.data.array_design import ArrayDesign
+from dask_evalue.data.audit import Audit
+from dask_evalue.data.design import Design
+from dask_evalue.data.digest import digest
+from dask_evalue.data.formula_design import FormulaDesign
+from dask_evalue.data.sources import open_table
+from dask_evalue.errors import listing
+from dask_evalue.graph.choosing import choose
+from dask_evalue.graph.passes import Passes, Reader
+from dask_evalue.graph.pipeline import study
+from dask_evalue.graph.runner import Runner
+from dask_evalue.options import Options
+from dask_evalue.results.result import Result
+from dask_evalue.workflows.assembly import assemble
+from dask_evalue.workflows.setup import Notes, data_identity, open_and_bind, open_checkpoint, pose
+
+
+def select_table(formula: str, data: Any, options: Options) -> Result:
+    with Runner(options.client, options.progress) as runner:
+        table, binding = open_and_bind(formula, data, options, runner)
+        sources = [(data, table, binding.partitions(table))]
+        if options.validation is not None:
+            held_out = open_table(options.validation, options.na_values)
+            sources.append((options.validation, held_out, binding.partitions(held_out)))
+        if options.checkpoint is not None:
+            identity = [data_identity(*source, runner) for source in sources]
+            runner.resume_from(open_checkpoint(options, runner, formula=formula, data=identity))
+        design = FormulaDesign.learn(binding, table, sources[0][2], runner.scan)
+        validation = FormulaDesign(design.builder, sources[1][2]) if sources[1:] else None
+        return select_design(design, validation, options, runner, Notes(), formula)
+
+
+def select_matrix(
+    X: Any, y: Any, names: Sequence[str] | None, intercept: bool, options: Options
+) -> Result:
+    if not isinstance(intercept, bool | np.bool_):
+        raise TypeError(f"intercept must be True or False, but it is {intercept!r}.")
+    if named := [role for role, value in options.roles.items() if isinstance(value, str)]:
+        raise TypeError(f"With arrays, {listing(named)} must be an array too, not a column's name.")
+    with Runner(options.client, options.progress) as runner:
+
+        def design_of(values: Mapping[str, Any], names: Sequence[str] | None) -> ArrayDesign:
+            scan, compute = runner.scan, runner.compute
+            return ArrayDesign(values, names, bool(intercept), options.na_values, scan, compute)
+
+        designs = [design_of({"X": X, "y": y, **options.roles}, names)]
+        if options.validation is not None:
+            columns = designs[0].layout.columns
+            designs.append(design_of(_held_out_arrays(options, columns), columns))
+        if options.checkpoint is not None:
+            data = [digest(d.source(tile)[0], runner.scan) for d in designs for tile in d.tiles]
+            columns = [*designs[0].layout.columns, bool(intercept)]
+            runner.resume_from(open_checkpoint(options, runner, columns=columns, data=data))
+        return select_design(designs[0], (*designs, None)[1], options, runner, Notes(), None)
+
+
+def _held_out_arrays(options: Options, columns: Sequence[str]) -> dict[str, Any]:
+    roles = ["X", "y", *["offset"] * (options.offset is not None)]
+    if not isinstance(options.validation, tuple | list) or len(options.validation) != len(roles):
+        raise TypeError(f"With these arrays, validation must be a tuple ({', '.join(roles)}).")
+    values = dict(zip(roles, options.validation, strict=True))
+    if hasattr(values["X"], "columns") and set(map(str, values["X"].columns)) == set(columns):
+        values["X"] = values["X"].rename(columns=str)[list(columns)]
+    return values
+
+
+def select_design(
+    design: Design,
+    validation: Design | None,
+    options: Options,
+    runner: Runner,
+    notes: Notes,
+    formula: str | None,
+) -> Result:
+    problem = pose(design, options, notes)
+
+    def passes(source: Design, training: bool) -> Passes:
+        def on_audit(audit: Audit) -> None:
+            for doubt in source.doubts(audit):
+                notes(doubt)
+            audit.verify()
+            if training:
+                problem.check_response(audit)
+
+        no_columns = np.empty(0, dtype=int) if len(source.tiles) > 1 else None
+        return Passes(Reader(runner, source, no_columns, on_audit))
+
+    rows, held_out = passes(design, True), validation and passes(validation, False)
+    if held_out:  # its faults should show before the work is done, not after
+        held_out.total("validate", len)
+    found = study(problem, rows)
+    choice = choose(found, rows, held_out)
+    assert rows.reader.audit is not None
+    result = assemble(found, choice, design, rows.reader.audit)
+    return replace(result, formula=formula, warnings=list(notes.said))

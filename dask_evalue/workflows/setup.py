@@ -1,0 +1,130 @@
+"""The steps that every workflow takes before it fits anything."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask.config
+
+from dask_evalue.data.attached import attach
+from dask_evalue.data.binding import Binding, bind
+from dask_evalue.data.design import Design, Layout
+from dask_evalue.data.digest import digest
+from dask_evalue.data.formula import parse_terms, term_name
+from dask_evalue.data.formula_design import FormulaDesign
+from dask_evalue.data.sources import open_table
+from dask_evalue.data.table import Partitions, Table
+from dask_evalue.errors import listing, warn
+from dask_evalue.graph.checkpoint import Checkpoint
+from dask_evalue.graph.problem import Problem
+from dask_evalue.graph.runner import Runner
+from dask_evalue.models.families import find_model
+from dask_evalue.models.linear import Linear
+from dask_evalue.models.mixed.model import Structure
+from dask_evalue.options import Options
+
+
+def array_column(role: str) -> str:
+    """The column that an array passed as weights, offset or groups becomes."""
+    return f"{role}="
+
+
+class Notes:
+    """Warns once of each thing, and remembers it for the result."""
+
+    def __init__(self) -> None:
+        self.said: list[str] = []
+
+    def __call__(self, message: str) -> None:
+        if message not in self.said:
+            self.said.append(message)
+            warn(message)
+
+
+def open_and_bind(
+    formula: str, data: Any, options: Options, runner: Runner, **reading: Sequence[str]
+) -> tuple[Table, Binding]:
+    roles = {r: v if isinstance(v, str) else array_column(r) for r, v in options.roles.items()}
+    arrays = {roles[r]: v for r, v in options.roles.items() if not isinstance(v, str)}
+    table = attach(open_table(data, options.na_values), arrays, runner.scan)
+    binding = bind(formula, table, options.na_values, roles, **reading)
+    if binding.formula.random and type(find_model(options.family)) is not Linear:
+        raise ValueError(
+            f"Random terms need family='gaussian', but it is {find_model(options.family).name}. "
+            "Remove them, and pass groups= to resample whole groups instead."
+        )
+    return table, binding
+
+
+def data_identity(data: Any, table: Table, partitions: Partitions, runner: Runner) -> str:
+    """Files are known by their names, sizes and times. Anything else is read."""
+    if table.stamp is None:
+        return digest(partitions, runner.scan)
+    dialect = {k: v for k, v in getattr(data, "__dict__", {}).items() if k != "path"}
+    return f"{table.stamp} {dialect if type(data).__name__ == 'CSV' else ''}"
+
+
+def open_checkpoint(options: Options, runner: Runner, **identity: Any) -> Checkpoint:
+    assert options.checkpoint is not None
+    described = options.record() | {
+        "family": [find_model(options.family).name, _own_settings(options.family)],
+        "depth": [options.record()["depth"], _own_settings(options.depth)],
+        "evalue settings": dask.config.get("evalue"),
+    }
+    return Checkpoint(options.checkpoint, described | identity, runner.width)
+
+
+def _own_settings(thing: Any) -> list[str]:
+    """What tells two norms, losses or functions of one name apart."""
+    numbers = [f"{k}={v}" for k, v in getattr(thing, "__dict__", {}).items() if _simple(v)]
+    code = getattr(thing, "__code__", None)
+    return numbers + (
+        [code.co_code.hex(), *map(str, filter(_simple, code.co_consts))] if code else []
+    )
+
+
+def _simple(value: Any) -> bool:
+    return isinstance(value, int | float | str)
+
+
+def pose(design: Design, options: Options, note: Callable[[str], None]) -> Problem:
+    layout, family, structures = design.layout, find_model(options.family), []
+    if isinstance(design, FormulaDesign):
+        builder = design.builder
+        _check_labelled_response(
+            builder.encoder.levels.get(builder.binding.formula.response), layout, family.name
+        )
+        for grouping in builder.groupings:
+            widths = [sum(map(builder.encoder.width, block)) for block in grouping.blocks]
+            terms = tuple(index for index, width in enumerate(widths) for _ in range(width))
+            structures.append(Structure(grouping.name, terms))
+    if not layout.terms:
+        raise ValueError("There must be at least one term to select among, but there are none.")
+    forced = {_find_term(name, layout) for name in options.keep}
+    forced = forced.union(*(layout.parents[term] for term in forced))
+    return Problem(layout, options, family, structures, frozenset(forced), note)
+
+
+def _check_labelled_response(levels: list[Any] | None, layout: Layout, family: str) -> None:
+    if levels is not None and (len(levels) > 2 or not family.startswith("binomial")):
+        raise ValueError(
+            f"The response must be numbers, or two labels with family='binomial', but "
+            f"{layout.response!r} has the labels {listing(levels)}."
+        )
+
+
+def _find_term(name: str | int, layout: Layout) -> int:
+    """By its name, however it is spaced or its factors are ordered, or by its position."""
+    terms = list(layout.terms)
+    if str(name) in terms:
+        return terms.index(str(name))
+    if isinstance(name, str):
+        try:
+            spellings = [sorted(term_name(term).split(":")) for term in parse_terms(name)]
+        except ValueError:
+            spellings = []
+        matches = [i for i, term in enumerate(terms) if [sorted(term.split(":"))] == spellings]
+        if matches:
+            return matches[0]
+    elif hasattr(name, "__index__") and 0 <= name < len(terms):
+        return int(name)
+    raise ValueError(f"keep must name terms of the model, {listing(terms)}, but it has {name!r}.")
