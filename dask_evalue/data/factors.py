@@ -71,7 +71,8 @@ def _arguments(factor: Expression) -> dict[str, ast.expr]:
     if not isinstance(factor.tree, ast.Call) or factor.function != "C":
         return {}
     arguments = {str(keyword.arg): keyword.value for keyword in factor.tree.keywords}
-    arguments |= {"contrasts": node for node in factor.tree.args[1:2]}
+    if len(factor.tree.args) > 1:
+        arguments["contrasts"] = factor.tree.args[1]
     if len(factor.tree.args) > 2 or set(arguments) - {"contrasts", "levels"}:
         raise ValueError(f"C() takes a column, contrasts and levels=, but got {factor.text!r}.")
     return arguments

@@ -1,7 +1,7 @@
 """NumPy, Dask and zarr arrays, and their pandas and xarray wrappers, cut into the same rows."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from itertools import pairwise
 from typing import Any
 
@@ -27,12 +27,12 @@ def unwrap(value: Any, name: str) -> Any:
     """An array that can be sliced. Missing values of any kind survive."""
     if is_instance(value, "xarray", "DataArray"):
         return value.data
-    if isinstance(value, pd.DataFrame) or is_instance(value, "dask.dataframe", "DataFrame"):
-        if text := [c for c, dtype in value.dtypes.items() if dtype.kind not in "biuf"]:
-            raise ValueError(
-                f"{name} must hold numbers, but {listing(text)} does not. Use select() with a "
-                "formula, which codes factors and dates."
-            )
+    is_frame = isinstance(value, pd.DataFrame) or is_instance(value, "dask.dataframe", "DataFrame")
+    if is_frame and (text := [c for c, dtype in value.dtypes.items() if dtype.kind not in "biuf"]):
+        raise ValueError(
+            f"{name} must hold numbers, but {listing(text)} does not. Use select() with a "
+            "formula, which codes factors and dates."
+        )
     if dask.is_dask_collection(value) and hasattr(value, "to_dask_array"):
         numeric = value.ndim == 2 or (value.dtype.kind in "biuf" and _extension(value.dtype))
         plain = value.astype(float) if numeric else value
@@ -43,7 +43,9 @@ def unwrap(value: Any, name: str) -> Any:
         return value.array if _extension(value.dtype) else value.to_numpy()
     if sparse.issparse(value):
         return sparse.csr_array(value)
-    if isinstance(value, str | bytes) or np.ndim(value) == 0:
+    if isinstance(value, str | bytes) or (
+        not isinstance(value, Sized) and not hasattr(value, "__array__")
+    ):
         raise TypeError(f"{name} must be an array, but it is {value!r}. For files, use select().")
     lazy = dask.is_dask_collection(value) or hasattr(value, "chunks")
     return value if lazy or isinstance(value, pd.Categorical) else np.asanyarray(value)

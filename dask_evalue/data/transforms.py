@@ -82,7 +82,7 @@ def learn(call: ast.Call, column: Distribution | None) -> State:
         raise DataError(f"{ast.unparse(call)} needs a column that varies. Remove the term.")
     count = int(column.counts.sum())
     if name not in SCALINGS:
-        sizes = [v for v in (*arguments, keywords.get("df"), keywords.get("degree"))]
+        sizes = [*arguments, keywords.get("df"), keywords.get("degree")]
         widest = max((size for size in sizes if isinstance(size, int)), default=0)
         enforce("columns", widest, f"Columns of {ast.unparse(call)}", "Ask for fewer")
     state: State = {}

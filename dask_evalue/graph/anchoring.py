@@ -1,60 +1,95 @@
-"""Where to expand a loss that is not quadratic.
+"""Where to expand the loss when the full fit is a poor place for it.
 
-With few rows for its columns, a GLM's full fit is inflated, or lies at infinity, and one step
-from there misjudges small models. The stepwise search then expands about the fit of the model
-that it would itself select: Wald tests for the terms in it, and score tests for the others.
+With few rows for its columns, a GLM's full fit is inflated, or lies at infinity. With few groups,
+a full mixed model has no degrees of freedom left for its variances. Either misjudges small
+models. The search then expands about the fit of the model that it would itself select, which
+gives Wald tests for the terms in that model and score tests for the others.
 """
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dask_evalue.arrays import Array
 from dask_evalue.graph.problem import FullFit
+from dask_evalue.graph.units import Units
 from dask_evalue.models.linear import Linear
+from dask_evalue.models.mixed.model import Mixed
 from dask_evalue.models.newton import slope_at
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.selection import stepwise
-from dask_evalue.selection.expansion import Terms
+from dask_evalue.selection.expansion import Expansion, Terms
 from dask_evalue.selection.scale import Scale
 
-_AMPLE_ROWS_PER_COEFFICIENT = 200
+_AMPLE_ROWS, _AMPLE_LEVELS = 200, 5  # for each coefficient
 _MOST_ROUNDS = 10
 
 
-def needs_anchor(full: FullFit) -> bool:
+@dataclass(frozen=True)
+class Anchor:
+    fit: Estimate  # of a submodel
+    point: Estimate  # the same, in the full model's coordinates
+    gradient: Array  # of the loss there
+
+    @property
+    def one_step(self) -> Estimate:
+        inverse = self.point.inverse_root
+        return replace(self.point, theta=self.point.theta + inverse @ (self.gradient @ inverse))
+
+
+def needs_anchor(full: FullFit, units: Units) -> bool:
     estimate, options = full.estimate, full.problem.options
-    if isinstance(estimate.model, Linear) or options.refit or not full.free_terms:
+    size, stepping = estimate.basis.size, options.search == "stepwise"
+    if options.refit or not full.free_terms:
         return False
-    few_rows = estimate.basis.count < _AMPLE_ROWS_PER_COEFFICIENT * estimate.basis.size
-    return not estimate.converged or (few_rows and options.search == "stepwise")
+    if estimate.random is not None:
+        few_levels = min(map(len, estimate.random.keys)) < _AMPLE_LEVELS * size
+        return stepping and few_levels and units.kind == "model covariance"
+    if isinstance(estimate.model, Linear):
+        return False
+    return not estimate.converged or (stepping and estimate.basis.count < _AMPLE_ROWS * size)
 
 
-def find_anchor(full: FullFit, scale: Scale) -> tuple[Estimate, int]:
-    """A point in the full model's coordinates, and how many coefficients were fitted to get it."""
-    basis, model = full.estimate.basis, full.model
-    # Replicates whose covariance is exactly the model's, so that the search draws nothing.
-    unit = np.tile(np.eye(basis.size) * np.sqrt(basis.size), (1, 2, 1))
-    expansion = full.expansion(full.estimate, unit * np.sqrt(full.estimate.dispersion))
+def find_anchor(full: FullFit, scale: Scale) -> Anchor:
+    """Start from the empty model, and alternate between fitting and searching."""
+    anchor = Anchor(full.estimate, full.estimate, np.zeros_like(full.estimate.theta))
+    expansion = _model_based(full, anchor)
     terms: Terms = frozenset()
-    near, tried = full.estimate, {}
+    tried: dict[Terms, Anchor] = {}
     while terms not in tried and len(tried) < _MOST_ROUNDS:
-        fit = full.refit(expansion.columns(terms), near)
-        theta = basis.embedding(fit.basis) @ fit.theta
-        slope = slope_at(full.rows, model, basis, theta)
-        root = slope.root(exact=False) if slope.finite else None
-        if root is None or (tried and not fit.converged):
+        following = _anchor_at(full, full.refit(expansion.columns(terms), anchor.one_step))
+        if following is None or (tried and not following.fit.converged):
             break
-        point = Estimate(model, basis, theta, root, fit.loss, fit.dispersion)
-        tried[terms] = fit, point
-        expansion = full.expansion(point, unit * np.sqrt(fit.dispersion), slope.gradient)
-        terms = stepwise.search(expansion, scale.cut)
-        step = slope.step(root)
-        near = Estimate(model, basis, theta + step, root, fit.loss, fit.dispersion)
-    if not tried:
-        return full.estimate, basis.size
-    largest = max((fit for fit, _ in tried.values()), key=lambda fit: fit.basis.size)
+        tried[terms] = anchor = following
+        terms = stepwise.search(_model_based(full, anchor), scale.cut)
+    if terms in tried and tried[terms] is anchor:
+        return anchor
+    anchors = list(tried.values()) or [anchor]
+    largest = max((each.fit for each in anchors), key=lambda fit: fit.basis.size)
 
-    def cost(pair: tuple[Estimate, Estimate]) -> float:
-        size = pair[0].basis.size
-        return model.misfit(pair[0], largest) + size * scale.cut(size) ** 2
+    def cost(candidate: Anchor) -> float:
+        size = candidate.fit.basis.size
+        return full.model.misfit(candidate.fit, largest) + size * scale.cut(size) ** 2
 
-    fit, point = min(tried.values(), key=cost)
-    return point, fit.basis.size
+    return min(anchors, key=cost)
+
+
+def _anchor_at(full: FullFit, fit: Estimate) -> Anchor | None:
+    basis = full.estimate.basis
+    if isinstance(full.model, Mixed):
+        return Anchor(fit, full.model.with_variances(fit), np.zeros(basis.size))
+    theta = basis.embedding(fit.basis) @ fit.theta
+    slope = slope_at(full.rows, full.model, basis, theta)
+    root = slope.root(exact=False) if slope.finite else None
+    if root is None:
+        return None
+    return Anchor(
+        fit, Estimate(full.model, basis, theta, root, fit.loss, fit.dispersion), slope.gradient
+    )
+
+
+def _model_based(full: FullFit, anchor: Anchor) -> Expansion:
+    """With stand-in replicates whose covariance is exactly the model's, so nothing is drawn."""
+    size = anchor.point.basis.size
+    deviations = np.tile(np.eye(size) * np.sqrt(size * anchor.point.dispersion), (1, 2, 1))
+    return full.expansion(anchor.one_step, deviations)

@@ -93,19 +93,13 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> St
         subsets = units.rows.gather("subsets", sampler)[1]
 
     scale = first_scale(full, units)
-    if needs_anchor(full):
-        point, size = find_anchor(full, scale)
-        freedom = units.freedom if units.kind == "groups" else units.count - size
-        # The residuals at the anchor have lost only as much as its own few coefficients took.
-        about = replace(units.at(point), corrected=False)
-        drawn = replicates.draw(about, options, subsets)
-        gradient = (replicates.score_sums(about, None) if subsets else drawn.sums).gradient  # type: ignore[union-attr]
-        inflation = units.count / freedom if units.corrected else 1
-        expansion = full.expansion(point, drawn.deviations * np.sqrt(inflation), gradient)
-        near = replace(
-            point, theta=point.theta + point.inverse_root @ (gradient @ point.inverse_root)
-        )
-        units, sums = replace(units, freedom=freedom), None
+    if needs_anchor(full, units):
+        anchor = find_anchor(full, scale)
+        drawn = replicates.draw(replace(units.at(anchor.point), corrected=False), options, subsets)
+        # The residuals at the anchor have lost only what its own few coefficients took.
+        inflation = units.at(anchor.fit).inflation if units.kind != "model covariance" else 1
+        near, sums = anchor.one_step, None
+        expansion = full.expansion(near, drawn.deviations * np.sqrt(inflation))
     else:
         if options.refit:
             tau = scale.tau(len(full.design_columns) - full.n_forced)

@@ -86,21 +86,16 @@ class FullFit:
         owners = self.problem.layout.owners[self.design_columns[self.n_forced :]]
         return list(dict.fromkeys(owners.tolist()))
 
-    def expansion(
-        self, estimate: Estimate, deviations: Array, gradient: Array | None = None
-    ) -> Expansion:
-        """`deviations` is by (subset, replicate, coordinate). A `gradient` moves the centre."""
+    def expansion(self, estimate: Estimate, deviations: Array) -> Expansion:
+        """`deviations` is by (subset, replicate, coordinate)."""
         layout, basis = self.problem.layout, estimate.basis
         free = slice(basis.intercept + self.n_forced, None)
-        response = estimate.root @ estimate.theta
-        if gradient is not None:
-            response = response + gradient @ estimate.inverse_root
         number = {term: index for index, term in enumerate(self.free_terms)}
         owners = layout.owners[self.design_columns[self.n_forced :]].tolist()
         shape = (len(deviations), 2, deviations.shape[1] // 2, len(owners))
         return Expansion(
             root=estimate.root[free, free] @ basis.to_working[free, free],
-            response=response[free],
+            response=estimate.root[free] @ estimate.theta,
             deviations=np.ascontiguousarray(deviations[:, :, free]).reshape(shape),
             owners=np.array([number[owner] for owner in owners], dtype=int),
             parents=[

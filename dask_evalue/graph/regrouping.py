@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from operator import getitem
 from typing import Any
 
@@ -106,7 +107,7 @@ def select_batch(
     }
 
     def cells() -> Iterator[Cell]:
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in pairwise(edges):
             piece = {name: column[start:stop] for name, column in columns.items()}
             if time is None:
                 yield piece, np.arange(stop - start)

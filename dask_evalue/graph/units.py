@@ -87,7 +87,7 @@ def _fixed_units(full: FullFit, n_groups: int | None) -> Units:
         return Units("groups", n_groups, rows, Scorer(estimate), n_groups - 1, not options.paper)
     linear = type(estimate.model) is Linear
     leverage = linear and not options.paper and _leverage_matters(estimate, full.storage)
-    return Units("rows", n, rows, Scorer(estimate, leverage), n - size, not options.paper)
+    return Units("rows", n, rows, Scorer(estimate, leverage), n - size * linear, not options.paper)
 
 
 def _leverage_matters(estimate: Estimate, storage: Storage) -> bool:

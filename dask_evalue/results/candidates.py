@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -35,12 +36,21 @@ class Candidates:
         clouds = (Cloud(s, s.everything, self._rule, tau) for s in self._subsets)
         return float(np.mean([cloud.depths(fixed).mean() for cloud in clouds]))
 
-    def margins(self, terms: Iterable[str], tau: float) -> Array:
-        """For each of `terms`, the e-value without it over that with it, in their joint cloud."""
-        numbers = tuple(map(self.terms.index, terms))
-        comparison = Comparison(frozenset(numbers), tau, numbers)
-        rows = np.mean([compare(s, self._rule, comparison) for s in self._subsets], axis=0)
-        return rows[:, 0] / rows[:, 1]
+    def ratios(self, model: Iterable[str], terms: Iterable[str], taus: Array) -> Array:
+        """By τ and term, the e-value of `model` without the term over that with it."""
+        inside, numbers = (
+            frozenset(map(self.terms.index, model)),
+            list(map(self.terms.index, terms)),
+        )
+        by_holder: dict[frozenset[int], list[int]] = {}
+        for term in numbers:
+            by_holder.setdefault(inside | {term} | self.expansion.parents[term], []).append(term)
+        ratios = np.empty((len(taus), len(self.terms)))
+        for (row, tau), (holder, own) in product(enumerate(taus), by_holder.items()):
+            comparison = Comparison(holder, tau, tuple(own))
+            values = np.mean([compare(s, self._rule, comparison) for s in self._subsets], axis=0)
+            ratios[row, own] = values[:, 0] / values[:, 1]
+        return ratios[:, numbers]
 
     @property
     def _subsets(self) -> list[Expansion]:

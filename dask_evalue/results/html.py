@@ -13,14 +13,15 @@ if TYPE_CHECKING:
     from dask_evalue.results.result import Result
 
 _STYLE = """
-.dask-evalue { font-size: 13px; line-height: 1.45; max-width: 62em; }
+.dask-evalue { font-size: 13px; line-height: 1.45; overflow-x: auto; }
 .dask-evalue .title { font-family: monospace; font-weight: bold; margin-bottom: .5em; }
 .dask-evalue dl { display: grid; grid-template-columns: max-content auto; gap: 0 1.2em; margin: 0; }
 .dask-evalue dl dt, .dask-evalue dl dd { margin: 0; padding: 0; float: none; width: auto; }
 .dask-evalue dl dt, .dask-evalue .note, .dask-evalue .out { opacity: .75; font-weight: normal; }
-.dask-evalue table { border-collapse: collapse; margin: .8em 0; color: inherit; table-layout: auto; }
+.dask-evalue table { border-collapse: collapse; margin: .8em 0; color: inherit; font: inherit; }
 .dask-evalue table tr { background: none !important; }
 .dask-evalue table th, .dask-evalue table td { padding: .15em .7em; text-align: right; }
+.dask-evalue table { table-layout: auto; white-space: nowrap; }
 .dask-evalue table thead th { border-bottom: 1px solid #8888; }
 .dask-evalue table .left { text-align: left; }
 .dask-evalue .in td:first-child { font-weight: bold; }

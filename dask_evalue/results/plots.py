@@ -66,12 +66,13 @@ def _ranked(result: "Result", table: pd.DataFrame, ax: Any) -> Any:
 
 
 def _path(result: "Result", table: pd.DataFrame, ax: Any) -> Any:
-    """In the cloud of the leading terms, as the search's own clouds change from τ to τ."""
+    """Each term stays in the cloud that judged it, while τ changes."""
     ax, table = _new_axes(ax, 7, 4.2), table.head(max(_MOST_LINES, len(result.selected)))
     tried = [result.tau, *([] if result.path is None else result.path.index)]
     taus = np.geomspace(min(*tried, result.tau / 8), max(*tried, result.tau * 8), 25)
-    cloud = result._candidates.terms if result.options["search"] == "drop-one" else table.index
-    ratios = pd.DataFrame([result._candidates.margins(cloud, tau) for tau in taus], taus, cloud)
+    drop_one = result.options["search"] == "drop-one"
+    model = list(result._candidates.terms if drop_one else table.index[table["selected"]])
+    ratios = pd.DataFrame(result._candidates.ratios(model, table.index, taus), taus, table.index)
     named = table.index[table["selected"]][:_MOST_LINES]
     ax.plot(ratios[table.index.difference(named)], color=REJECTED, linewidth=0.8)
     lines = [ax.plot(ratios[term])[0] for term in named]

@@ -202,20 +202,19 @@ def _on_dataset(equation: Equation, dataset: Any, lazy: bool) -> Any:
 
     # A model with no variables still predicts at every point.
     names = equation.columns or [max(dataset.data_vars, key=lambda name: dataset[name].ndim)]
-    arrays = [dataset[name] for name in names]
-    for index, array in enumerate(arrays):
-        if lazy and array.ndim and array.dtype.kind in "biuf" and array.name not in dataset.indexes:
-            arrays[index] = array.copy(data=array.variable.chunk("auto").data)
-    arrays = sorted(xr.unify_chunks(*arrays), key=lambda array: -array.ndim)
-    block = partial(_on_block, equation, [array.name for array in arrays])
-    result = xr.apply_ufunc(
-        block,
-        *arrays,
-        dask="parallelized",
-        keep_attrs=False,
-        dask_gufunc_kwargs={"meta": np.empty(0)},
-    )
-    return result.rename("prediction")
+    names = sorted(names, key=lambda name: -dataset[name].ndim)
+    variables = [dataset[name].variable.to_base_variable() for name in names]
+    if lazy or any(variable.chunks for variable in variables):
+        chunks: dict[Any, Any] = {}
+        for variable in reversed(variables):
+            plannable = variable.ndim and variable.dtype.kind in "biuf"
+            planned = variable.chunk("auto") if plannable and not variable.chunks else variable
+            chunks |= planned.chunksizes
+        variables = [v.chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in variables]
+    block = partial(_on_block, equation, names)
+    result = xr.apply_ufunc(block, *variables, dask="parallelized", output_dtypes=[float])
+    coords = {name: c for name, c in dataset.coords.items() if set(c.dims) <= set(result.dims)}
+    return xr.DataArray(result.data, coords, result.dims, name="prediction")
 
 
 def _on_block(equation: Equation, names: Sequence[str], *arrays: Array) -> Array:

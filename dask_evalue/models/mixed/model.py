@@ -47,7 +47,7 @@ class Mixed(Linear):
     def fit(self, rows: Rows, basis: Basis, near: Estimate | None = None) -> Estimate:
         if near is None:
             self._read(rows, basis)
-        optimum, solution, start = self._optimise(basis, reml=True)
+        optimum, solution = self._optimise(basis, reml=True)
         if near is None:
             self._start = optimum
         random = RandomEffects(
@@ -60,7 +60,9 @@ class Mixed(Linear):
         )
         variance = solution.rss / (basis.count - basis.size)
         return Estimate(
-            *(Linear(), basis, start + solution.step, solution.root, solution.rss / 2, variance),
+            *(Linear(), basis, basis.least_squares() + solution.step, solution.root),
+            loss=solution.rss / 2,
+            dispersion=variance,
             converged=optimum.converged,
             n_iterations=optimum.n_evaluations,
             random=random,
@@ -69,6 +71,14 @@ class Mixed(Linear):
     def misfit(self, estimate: Estimate, full: Estimate) -> float:
         # REML criteria cannot be compared between models with different fixed effects.
         return self._optimise(estimate.basis, reml=False)[1].criterion
+
+    def with_variances(self, fit: Estimate) -> Estimate:
+        """Generalised least squares on all the columns, at the variances of a smaller `fit`."""
+        assert fit.random is not None
+        columns = self._columns(self._basis)
+        solution = self._criterion.solve(fit.random.relative_factors, *columns, reml=True)
+        theta = self._basis.least_squares() + solution.step
+        return replace(fit, basis=self._basis, theta=theta, root=solution.root)
 
     def whitened(self, full: Estimate) -> Estimate:
         """The full estimate, viewing rows through V^(-1/2). Needs a single grouping factor."""
@@ -103,15 +113,22 @@ class Mixed(Linear):
         start = [np.eye(len(s.terms))[np.tril(s.together)] for s in self.structures]
         self._start = Optimum(np.concatenate(start) * 0.7, np.diag(guesses), False, 0)
 
-    def _optimise(self, basis: Basis, reml: bool) -> tuple[Optimum, Solution, Array]:
-        """Also gives the least-squares parameters, which the solution's step is relative to."""
-        whole, start = self._basis, basis.least_squares()
+    def _columns(self, basis: Basis) -> tuple[Array, Array]:
+        """The Gram matrix of the sums' columns, and what turns them into those of `basis`.
+
+        The last column of each is its own least-squares residual.
+        """
+        whole = self._basis
         gram = np.zeros((whole.size + 1,) * 2)
         gram[:-1, :-1], gram[-1, -1] = whole.working_root.T @ whole.working_root, whole.rss
         embedding = whole.embedding(basis)
         mixing = np.zeros((whole.size + 1, basis.size + 1))
         mixing[:-1, :-1], mixing[-1, -1] = embedding, 1
-        mixing[:-1, -1] = whole.least_squares() - embedding @ start
+        mixing[:-1, -1] = whole.least_squares() - embedding @ basis.least_squares()
+        return gram, mixing
+
+    def _optimise(self, basis: Basis, reml: bool) -> tuple[Optimum, Solution]:
+        gram, mixing = self._columns(basis)
 
         def objective(point: Array) -> tuple[float, Array]:
             solution = self._criterion.solve(self._factors(point), gram, mixing, reml)
@@ -124,7 +141,7 @@ class Mixed(Linear):
             point = np.where(abs(point) < 0.01, 0.05, point)
         optimum = minimise(objective, point, self._start.inverse_hessian)
         solution = self._criterion.solve(self._factors(optimum.point), gram, mixing, reml)
-        return optimum, solution, start
+        return optimum, solution
 
     def _unpack(self, point: Array) -> list[Array]:
         factors, used = [], 0
