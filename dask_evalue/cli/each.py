@@ -1,5 +1,6 @@
 """`dask-evalue each`: a selection for every station, grid cell or group."""
 
+import sys
 from typing import Any
 
 import click
@@ -38,6 +39,8 @@ def command(**flags: Any) -> None:
     options["by"] = flags["by"][0] if len(flags["by"]) == 1 else list(flags["by"])
     if flags["time_block"] is not None:
         options["time_block"] = _time_block(flags["time_block"])
+    if sys.stderr.isatty():
+        options.setdefault("progress", True)  # unasked, the library shows no bar for lazy work
     data = data_flags.source(flags["data"], flags)
 
     from dask_evalue.cli import clusters

@@ -27,8 +27,13 @@ class Maps:
         return cls(xr.open_zarr(path, consolidated=False, chunks=None).load())
 
     def save(self, path: Path, overwrite: bool) -> None:
+        # Zarr 3 has no standard for text of fixed width.
+        coords = self.dataset.coords.items()
+        labels = {name: coord.astype(object) for name, coord in coords if coord.dtype.kind == "U"}
         with atomic_directory(path, overwrite) as draft:
-            self.dataset.drop_encoding().to_zarr(draft, mode="w", consolidated=False)
+            self.dataset.assign_coords(labels).drop_encoding().to_zarr(
+                draft, mode="w", consolidated=False
+            )
 
     @property
     def by(self) -> list[str]:
@@ -75,7 +80,7 @@ class Maps:
 
     def _table(self) -> pd.DataFrame:
         """A row for each group and term."""
-        table = self.dataset.to_dataframe([*self.by, "term"]).reset_index()
         labels = [*self.by, "term"]
+        table = self.dataset.drop_dims("column").to_dataframe(labels).reset_index()
         others = sorted(set(table.columns) - {*labels, *VARIABLES})
         return table[[*labels, *VARIABLES, *others]]

@@ -78,6 +78,10 @@ def options(flags: Mapping[str, Any]) -> dict[str, Any]:
         given["screen"] = None
     if subsets := {name: given.pop(name) for name in _SCHEMES_WITH if name in given}:
         given["bootstrap"] = _scheme(given.get("bootstrap"), subsets)
+
+    from dask_evalue.options import check_options
+
+    check_options(given)  # now, and not after hours in a queue
     return given
 
 

@@ -61,9 +61,9 @@ def _destination(text: str, overwrite: bool, flags: Mapping[str, Any]) -> Path:
             raise ValueError(f"--out {text!r} would replace {path!r}, which the run reads.")
     if os.path.lexists(out) and not overwrite:
         raise FileExistsError(f"{text!r} exists. Choose another --out, or give --overwrite.")
-    if out.is_dir() and any(out.iterdir()) and not (out / "zarr.json").exists():
+    if out.is_file() or (out.is_dir() and any(out.iterdir()) and not (out / "zarr.json").exists()):
         raise FileExistsError(
-            f"--overwrite replaces an earlier result, and {text!r} is a folder of other files. "
+            f"--overwrite replaces an earlier result, and {text!r} is something else. "
             "Choose another --out."
         )
     nearest = next(folder for folder in out.absolute().parents if folder.exists())

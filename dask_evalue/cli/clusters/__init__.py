@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 
 import dask.config
@@ -10,10 +11,13 @@ from distributed import Client, KilledWorker
 from dask_evalue.cli.cluster_flags import Placement
 from dask_evalue.cli.clusters.allocation import allocation_client
 from dask_evalue.cli.clusters.batch import batch_client, dry_run
+from dask_evalue.cli.clusters.lifecycle import SCHEDULER_LOST
 from dask_evalue.cli.clusters.local import local_client
 from dask_evalue.cli.clusters.running import running_client
 
 __all__ = ["connect", "dry_run"]
+
+_LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
 
 
 @contextmanager
@@ -38,13 +42,14 @@ def connect(placement: Placement) -> Iterator[Client | None]:
             f"Every worker that ran the task {error.task!r} died, most likely for lack of memory. "
             "Give the workers more memory, or store the data in smaller chunks."
         ) from error
+    except CancelledError as error:
+        raise ConnectionError(SCHEDULER_LOST) from error
 
 
 @contextmanager
 def _dask_log(shown: bool) -> Iterator[None]:
     """Dask logs a traceback for each failed task and closed socket, even in a healthy run."""
-    names = [] if shown else ["distributed", "tornado", "asyncio"]
-    loggers = [logging.getLogger(name) for name in names]
+    loggers = [] if shown else [logging.getLogger(name) for name in _LOGGERS]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL)

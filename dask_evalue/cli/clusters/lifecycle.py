@@ -10,6 +10,10 @@ from distributed import Client
 from dask_evalue.cli import signals
 
 POLL_SECONDS = 0.5
+SCHEDULER_LOST = (
+    "The scheduler went away or cancelled the work. Run again once it is back; "
+    "with --checkpoint, finished work is kept."
+)
 
 
 @contextmanager
@@ -96,7 +100,4 @@ class Watch:
         try:
             return bool(self._client.nthreads())
         except Exception as error:
-            raise ConnectionError(
-                "The connection to the scheduler was lost. Run again once it is back; "
-                "with --checkpoint, finished work is kept."
-            ) from error
+            raise ConnectionError(SCHEDULER_LOST) from error
