@@ -89,6 +89,7 @@ def finish(block: Block, names: Sequence[str], response: str, audit: Audit | Non
         audit.n_dropped += int(np.sum(~keep))
         block = block.take(keep)
         ranges = Range.of(block.X)
+    audit.n_between = int(np.count_nonzero((block.y > 0) & (block.y < 1)))
     audit.n_rows, audit.columns = len(block), ranges
     audit.response, audit.target = Range.of(block.y[:, None]), Range.of(block.target[:, None])
     return block

@@ -21,13 +21,14 @@ from dask_evalue.selection import stepwise
 from dask_evalue.selection.expansion import Expansion, Terms
 from dask_evalue.selection.scale import Scale
 
-_AMPLE_ROWS, _AMPLE_LEVELS = 200, 5  # for each coefficient
+_AMPLE_ROWS, _AMPLE_LEVELS = 200, 2  # for each coefficient
 _MOST_ROUNDS = 10
 
 
 @dataclass(frozen=True)
 class Anchor:
-    fit: Estimate  # of a submodel
+    terms: Terms | None  # None for the full model
+    fit: Estimate  # of those terms
     point: Estimate  # the same, in the full model's coordinates
     gradient: Array  # of the loss there
 
@@ -51,40 +52,46 @@ def needs_anchor(full: FullFit, units: Units) -> bool:
 
 
 def find_anchor(full: FullFit, scale: Scale) -> Anchor:
-    """Start from the empty model, and alternate between fitting and searching."""
-    anchor = Anchor(full.estimate, full.estimate, np.zeros_like(full.estimate.theta))
-    expansion = _model_based(full, anchor)
-    terms: Terms = frozenset()
+    """Alternate between fitting and searching, from the empty model and from the full one."""
+    whole = Anchor(None, full.estimate, full.estimate, np.zeros_like(full.estimate.theta))
+    expansion = _model_based(full, whole)
+    starts: list[Terms] = [frozenset()]
+    if full.estimate.converged:
+        starts.append(stepwise.search(expansion, scale.cut))
     tried: dict[Terms, Anchor] = {}
-    while terms not in tried and len(tried) < _MOST_ROUNDS:
-        following = _anchor_at(full, full.refit(expansion.columns(terms), anchor.one_step))
-        if following is None or (tried and not following.fit.converged):
-            break
-        tried[terms] = anchor = following
-        terms = stepwise.search(_model_based(full, anchor), scale.cut)
-    if terms in tried and tried[terms] is anchor:
-        return anchor
-    anchors = list(tried.values()) or [anchor]
+    for terms in starts:
+        anchor = whole
+        for _ in range(_MOST_ROUNDS):
+            if terms in tried:
+                break
+            fit = full.refit(expansion.columns(terms), anchor.one_step)
+            if not fit.converged or (following := _anchor_at(full, terms, fit)) is None:
+                break
+            tried[terms] = anchor = following
+            terms = stepwise.search(_model_based(full, anchor), scale.cut)
+    anchors = list(tried.values()) or [whole]
     largest = max((each.fit for each in anchors), key=lambda fit: fit.basis.size)
 
     def cost(candidate: Anchor) -> float:
-        size = candidate.fit.basis.size
-        return full.model.misfit(candidate.fit, largest) + size * scale.cut(size) ** 2
+        columns = expansion.columns(candidate.terms or ())
+        cuts = scale.cut(len(columns)) * expansion.tau_factors[expansion.owners[columns]]
+        return full.model.misfit(candidate.fit, largest) + cuts @ cuts
 
     return min(anchors, key=cost)
 
 
-def _anchor_at(full: FullFit, fit: Estimate) -> Anchor | None:
+def _anchor_at(full: FullFit, terms: Terms, fit: Estimate) -> Anchor | None:
     basis = full.estimate.basis
     if isinstance(full.model, Mixed):
-        return Anchor(fit, full.model.with_variances(fit), np.zeros(basis.size))
+        return Anchor(terms, fit, full.model.with_variances(fit), np.zeros(basis.size))
     theta = basis.embedding(fit.basis) @ fit.theta
     slope = slope_at(full.rows, full.model, basis, theta)
     root = slope.root(exact=False) if slope.finite else None
     if root is None:
         return None
+    dispersion = 1.0 if full.binary else fit.dispersion
     return Anchor(
-        fit, Estimate(full.model, basis, theta, root, fit.loss, fit.dispersion), slope.gradient
+        terms, fit, Estimate(full.model, basis, theta, root, fit.loss, dispersion), slope.gradient
     )
 
 
@@ -92,4 +99,4 @@ def _model_based(full: FullFit, anchor: Anchor) -> Expansion:
     """With stand-in replicates whose covariance is exactly the model's, so nothing is drawn."""
     size = anchor.point.basis.size
     deviations = np.tile(np.eye(size) * np.sqrt(size * anchor.point.dispersion), (1, 2, 1))
-    return full.expansion(anchor.one_step, deviations)
+    return full.expansion(anchor.one_step, deviations, anchor.terms)

@@ -18,7 +18,7 @@ from dask_evalue.graph.units import Units, find_units
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.moments import Moments
 from dask_evalue.models.protocol import Estimate
-from dask_evalue.models.scores import ScoreSums
+from dask_evalue.models.scores import Scorer, ScoreSums
 from dask_evalue.resampling.blb import BLB
 from dask_evalue.resampling.normal import draw_normal
 from dask_evalue.selection import search, tuning
@@ -94,12 +94,16 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> St
 
     scale = first_scale(full, units)
     if needs_anchor(full, units):
+        if screened and scale.is_cut:  # the screened columns are the luckiest of many
+            per_column = tuning.complexity(1, units.count, len(problem.layout.columns), True)
+            scale = replace(scale, value=per_column**0.5)
         anchor = find_anchor(full, scale)
-        drawn = replicates.draw(replace(units.at(anchor.point), corrected=False), options, subsets)
+        scorer = Scorer(anchor.point, binary=full.binary)
+        drawn = replicates.draw(replace(units, scorer=scorer, corrected=False), options, subsets)
         # The residuals at the anchor have lost only what its own few coefficients took.
         inflation = units.at(anchor.fit).inflation if units.kind != "model covariance" else 1
         near, sums = anchor.one_step, None
-        expansion = full.expansion(near, drawn.deviations * np.sqrt(inflation))
+        expansion = full.expansion(near, drawn.deviations * np.sqrt(inflation), anchor.terms)
     else:
         if options.refit:
             tau = scale.tau(len(full.design_columns) - full.n_forced)
@@ -121,9 +125,7 @@ def first_scale(full: FullFit, units: Units) -> Scale:
         return Scale(depth, tau)
     if tau == "log":
         return Scale(depth, float(np.log(n)))
-    # Rows within a random factor's level are not new evidence on its scale, as they are for BIC.
-    evidence = units.count if units.factor else n
-    return Scale(depth, automatic_cut(evidence, len(full.free_terms), units.freedom), is_cut=True)
+    return Scale(depth, automatic_cut(n, len(full.free_terms), units.freedom), is_cut=True)
 
 
 def _fit(problem: Problem, rows: Passes) -> tuple[FullFit, str | None, Subsets | None]:

@@ -21,7 +21,8 @@ from dask_evalue.models.moments import Moments
 from dask_evalue.models.protocol import Estimate, Model
 from dask_evalue.options import Options
 from dask_evalue.selection.cloud import Rule
-from dask_evalue.selection.expansion import Expansion
+from dask_evalue.selection.expansion import Expansion, Terms
+from dask_evalue.selection.scale import leniency
 from dask_evalue.settings import limit
 
 
@@ -86,22 +87,50 @@ class FullFit:
         owners = self.problem.layout.owners[self.design_columns[self.n_forced :]]
         return list(dict.fromkeys(owners.tolist()))
 
-    def expansion(self, estimate: Estimate, deviations: Array) -> Expansion:
+    def expansion(
+        self, estimate: Estimate, deviations: Array, home: Terms | None = None
+    ) -> Expansion:
         """`deviations` is by (subset, replicate, coordinate)."""
         layout, basis = self.problem.layout, estimate.basis
         free = slice(basis.intercept + self.n_forced, None)
         number = {term: index for index, term in enumerate(self.free_terms)}
         owners = layout.owners[self.design_columns[self.n_forced :]].tolist()
         shape = (len(deviations), 2, deviations.shape[1] // 2, len(owners))
+        root = estimate.root[free, free] @ basis.to_working[free, free]
+        terms = np.array([number[owner] for owner in owners], dtype=int)
         return Expansion(
-            root=estimate.root[free, free] @ basis.to_working[free, free],
+            root=root,
             response=estimate.root[free] @ estimate.theta,
             deviations=np.ascontiguousarray(deviations[:, :, free]).reshape(shape),
-            owners=np.array([number[owner] for owner in owners], dtype=int),
+            owners=terms,
             parents=[
                 frozenset(number[p] for p in layout.parents[t] if p in number) for t in number
             ],
+            home=home,
+            leniency=self._leniency(root, terms),
         )
+
+    def _leniency(self, root: Array, terms: Array) -> Array | None:
+        """In a mixed model, BIC's n runs from the rows to the groups, depending on the term.
+
+        It is the rows times the share of the term's information that the random effects leave.
+        """
+        basis, random = self.estimate.basis, self.estimate.random
+        if random is None or self.problem.options.tau != "auto" or not len(terms):
+            return None
+        plain = basis.root[self.n_forced :, self.n_forced :]
+        shares = np.sum(root**2, axis=0) / np.sum(plain**2, axis=0)
+        evidence = basis.count * np.bincount(terms, shares) / np.bincount(terms)
+        evidence = np.clip(evidence, min(map(len, random.keys)), basis.count)
+        # Rounded, so that terms of one kind share a τ, and with it a cloud.
+        return leniency(evidence, basis.count, len(evidence)).round(2)
+
+    @cached_property
+    def binary(self) -> bool:
+        """Whether each row is one independent trial, whose variance its mean then fixes."""
+        options, audit = self.problem.options, self.rows.reader.audit
+        plain = options.weights is None and options.groups is None
+        return plain and self.model.name.startswith("binomial") and not (audit and audit.n_between)
 
     def sub_basis(self, free_columns: Sequence[int]) -> Basis:
         """The basis of the forced columns and these of an expansion's."""

@@ -18,7 +18,9 @@ from dask_evalue.models.mixed.sums import PairSums
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.models.scores import Scorer
 
-_GROUPS_PER_COEFFICIENT = 2  # with fewer, a mixed model's groups give too ragged a cloud
+# For each coefficient: with fewer groups a mixed model's cloud is nearly singular, and until they
+# are ample its own covariance is the steadier guide.
+_FEWEST_GROUPS, _AMPLE_GROUPS = 2, 10
 
 
 @dataclass(frozen=True)
@@ -118,10 +120,11 @@ def _mixed_units(full: FullFit, n_groups: int | None) -> Units:
         return replace(_fixed_units(full, n_groups), scorer=scorer)
 
     levels = len(estimate.random.keys[outer]) if outer is not None else 0
-    if outer is not None and levels >= _GROUPS_PER_COEFFICIENT * size:
+    needs_weights = options.refit or options.scheme not in ("auto", "normal")
+    enough = _FEWEST_GROUPS if needs_weights or options.paper else _AMPLE_GROUPS
+    if outer is not None and levels >= enough * size:
         grouped, name = rows.through(partial(_group_by, outer)), model.structures[outer].name
         return Units("groups", levels, grouped, scorer, np.inf, not options.paper, name)
-    needs_weights = options.refit or options.scheme not in ("auto", "normal")
     if single and (needs_weights or (options.paper and options.scheme == "auto")):
         return Units("whitened rows", n, rows, Scorer(model.whitened(estimate), True), n - size)
     if needs_weights:

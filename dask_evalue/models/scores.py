@@ -8,6 +8,8 @@ from dask_evalue.arrays import Array, merge
 from dask_evalue.block import Block, GroupSums, by_tile
 from dask_evalue.models.protocol import Estimate
 
+_HIGH_LEVERAGE = 0.1
+
 
 @dataclass(frozen=True)
 class ScoreSums:
@@ -23,10 +25,15 @@ class ScoreSums:
 
 @dataclass(frozen=True)
 class Scorer:
-    """With `leverage`, a row's residual is divided by √(1 - h), as in HC2."""
+    """With `leverage`, a row's residual is divided by √(1 - h), as in HC2.
+
+    With `binary`, it is resampled at the size that the model expects of it. In a small sample,
+    one surprising 0 or 1 would otherwise swamp the cloud.
+    """
 
     estimate: Estimate
     leverage: bool = False
+    binary: bool = False
 
     def units(self, block: Block) -> tuple[Array, Array]:
         """The units' identities, and their scores. Groups must be whole in the block."""
@@ -64,14 +71,16 @@ class Scorer:
         view = estimate.view(block)
         _, score, _, information = estimate.derivatives(view)
         pearson = np.sum(score**2 / np.where(information > 0, information, np.inf))
+        if self.binary:
+            return view.X, score, score, np.copysign(np.sqrt(information), score), pearson
         if not self.leverage:
             return view.X, score, score, score, pearson
         whitened = view.X @ estimate.inverse_root
         hat = information * np.einsum("ij,ij->i", whitened, whitened)
         corrected = score / np.sqrt(np.where(hat < 1 - 1e-9, 1 - hat, np.inf))
-        # A row that nearly decides a coefficient, as in a rare level, cannot show its own error.
-        # It borrows the part that the fit absorbed from the pooled variance.
-        lonely = hat > min(0.99, max(0.1, 3 * estimate.basis.size / estimate.basis.count))
+        # A row of high leverage, as in a rare level, shows little of its own error. For the part
+        # that the fit absorbed, it borrows the pooled variance.
+        lonely = hat > _HIGH_LEVERAGE
         borrowed = np.sqrt(score[lonely] ** 2 + (hat * information)[lonely] * estimate.dispersion)
         resampled = corrected.copy()
         resampled[lonely] = np.where(corrected[lonely] < 0, -borrowed, borrowed)

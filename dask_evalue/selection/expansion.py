@@ -24,6 +24,8 @@ class Expansion:
     deviations: Array  # root @ δ, by (subset, reference or evaluated, replicate, coordinate)
     owners: Array  # the term of each column, counted from 0
     parents: Sequence[Terms]  # for each term, the terms that it cannot do without
+    home: Terms | None = None  # the submodel that this is an expansion about, if not the full one
+    leniency: Array | None = None  # for each term, a factor on its τ, and so on its cut
 
     @property
     def n_terms(self) -> int:
@@ -39,6 +41,10 @@ class Expansion:
         for column, term in enumerate(self.owners.tolist()):
             columns[term].append(column)
         return columns
+
+    @cached_property
+    def tau_factors(self) -> Array:
+        return np.ones(self.n_terms) if self.leniency is None else self.leniency
 
     def columns(self, terms: Iterable[int]) -> list[int]:
         return sorted(column for term in terms for column in self.term_columns[term])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from dask_evalue.arrays import Array
 from dask_evalue.depth import Depth
 
 
@@ -27,3 +28,8 @@ def automatic_cut(n: int, n_terms: int, freedom: float) -> float:
     """√(log n + log p), carried from the normal to Student's t at the same tail probability."""
     tail = special.ndtr(-np.sqrt(np.log(n * max(n_terms, 1))))
     return float(-special.stdtrit(freedom, tail))
+
+
+def leniency(evidence: Array, n: int, n_terms: int) -> Array:
+    """How much lower the automatic cut is for terms that have only `evidence` rows' worth."""
+    return np.sqrt(np.log(evidence * n_terms) / np.log(n * n_terms))

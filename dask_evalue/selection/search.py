@@ -84,12 +84,13 @@ def _judge(
     """A term is always judged in a model that holds it, so entering and leaving are one test."""
     comparisons, owners = [], []
     for index, (model, scale) in enumerate(zip(models, scales, strict=True)):
-        questions = [(model, tuple(sorted(model)))] * bool(model) + [
-            (model | {term} | expansion.parents[term], (term,))
-            for term in sorted(expansion.everything - model)
-        ]
-        for holder, terms in questions:
-            comparisons.append(Comparison(holder, scale.tau(len(expansion.columns(holder))), terms))
+        questions: dict[tuple[Terms, float], list[int]] = {}
+        for term, factor in enumerate(expansion.tau_factors.tolist()):
+            holder = model if term in model else model | {term} | expansion.parents[term]
+            questions.setdefault((holder, factor), []).append(term)
+        for (holder, factor), terms in questions.items():
+            tau = factor * scale.tau(len(expansion.columns(holder)))
+            comparisons.append(Comparison(holder, tau, tuple(terms)))
             owners.append(index)
     tables = np.empty((len(models), 4, expansion.n_terms))
     for index, comparison, rows in zip(owners, comparisons, evaluate(comparisons), strict=True):

@@ -37,9 +37,8 @@ def stability(expansion: Expansion, terms: Terms, scale: Scale, stepwise: bool) 
         if len(own) > 1:
             correlation = covariance[np.ix_(own, own)] / spread / spread.T
             wald = effects[own] / spread * np.linalg.lstsq(correlation, effects[own] / spread)[0]
-        chosen[term] = (
-            wald.mean(axis=0) > scale.cut(size + len(own) * (term not in sweep.terms)) ** 2
-        )
+        cut = scale.cut(size + len(own) * (term not in sweep.terms)) * expansion.tau_factors[term]
+        chosen[term] = wald.mean(axis=0) > cut**2
 
     if stepwise:
         stand_ins = _contest_places(sweep, effects, covariance, scale.cut(size), chosen)

@@ -17,9 +17,14 @@ _ROUNDING = 1e-9
 
 
 def search(expansion: Expansion, cut: Cut) -> Terms:
-    """Descend from the empty and from the full model, and take the better end."""
+    """Descend from the empty and from the full model, and take the better end.
+
+    An expansion about a submodel holds only near that model, so the search starts there.
+    """
     if not expansion.n_terms:
         return frozenset()
+    if expansion.home is not None:
+        return _descend(Sweep(expansion, expansion.home), cut).terms
     empty = Sweep(expansion)
     full = empty.copy()
     for term in range(expansion.n_terms):

@@ -28,6 +28,7 @@ class Sweep:
         self.terms: Terms = frozenset()
         self.explained = 0.0
         self.widths = np.bincount(expansion.owners)
+        self._hurdles = self.widths * expansion.tau_factors**2
         self._first = np.array([columns[0] for columns in expansion.term_columns])
         self._wide = np.flatnonzero(self.widths > 1).tolist()
         for term in sorted(terms):
@@ -60,8 +61,11 @@ class Sweep:
         self.inside[column] = not leaving
 
     def strengths(self) -> Array:
-        """Each term's robust Wald statistic per column: t² for a term of one column."""
-        return self._wald(self.state[:, self.size : -1]) / self.widths
+        """Each term's robust Wald statistic per column: t² for a term of one column.
+
+        A term with a lower cut than the others is scaled up to theirs.
+        """
+        return self._wald(self.state[:, self.size : -1]) / self._hurdles
 
     def gains(self) -> Array:
         """How much of the response each term explains, or would explain, on its own axes."""

@@ -1,0 +1,77 @@
+"""Timing, and tables on standard output."""
+
+import argparse
+import time
+import warnings
+from contextlib import contextmanager
+
+import pandas as pd
+
+import dask_evalue as de
+
+
+def arguments(description, **defaults):
+    """A flag for each default. Simulations meet boundary fits by design, so warnings are off."""
+    parser = argparse.ArgumentParser(description=description)
+    for name, default in defaults.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=type(default), default=default)
+    warnings.simplefilter("ignore", de.EValueWarning)
+    return parser.parse_args()
+
+
+def run_parts(description, *parts):
+    """Run the parts named by --only, or all of them."""
+    only = arguments(description, only="").only
+    for part in parts:
+        if not only or part.__name__ in only.split(","):
+            print(f"\n## {part.__name__}: {part.__doc__}", flush=True)
+            part()
+
+
+def timed(function):
+    start = time.perf_counter()
+    value = function()
+    return time.perf_counter() - start, value
+
+
+def race(repeats, **contenders):
+    """Each contender's best time. They take turns, so that the machine's moods hit all alike."""
+    rounds = [{name: timed(run)[0] for name, run in contenders.items()} for _ in range(repeats)]
+    best = pd.DataFrame(rounds).min()
+    show(pd.DataFrame({"seconds": best, f"ratio to {best.index[-1]}": best / best.iloc[-1]}))
+    return best
+
+
+def show(table):
+    print(table.to_string(float_format="{:.3g}".format), flush=True)
+
+
+@contextmanager
+def cluster(workers, memory="1GB"):
+    from distributed import Client, LocalCluster
+
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit=memory, **loopback) as c,
+        Client(c) as client,
+    ):
+        client.run(lambda: de.select and None)  # imports are no part of any timing
+        yield client
+
+
+def health(client):
+    """Each worker's process id, peak resident megabytes, and count of spilled results."""
+
+    def inspect(dask_worker):
+        import os
+
+        spilled = dask_worker.data.cumulative_metrics.get(("disk-write", "count"), 0)
+        return os.getpid(), peak_megabytes(), spilled
+
+    rows = client.run(inspect).values()
+    return pd.DataFrame(rows, columns=["pid", "peak MB", "spilled"]).sort_values("pid")
+
+
+def peak_megabytes():
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1000

@@ -1,0 +1,199 @@
+"""Data larger than the workers' memory. Needs 12 GB in the temporary folder, and Linux."""
+
+import multiprocessing
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import abess
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+from designs import as_frame, support
+from report import cluster, health, peak_megabytes, race, run_parts, show, timed
+
+import dask_evalue as de
+from dask_evalue.graph.runner import Runner
+
+TRUTH = set(range(5))
+
+
+def generated(n, p, chunks, effect=1.0):
+    random = da.random.default_rng(0)
+    X = random.standard_normal((n, p), chunks=chunks)
+    return X, effect * X[:, :5].sum(axis=1) + random.standard_normal(n, chunks=X.chunks[:1])
+
+
+@contextmanager
+def stored(n, p, chunks):
+    with tempfile.TemporaryDirectory() as folder:
+        X, y = generated(n, p, chunks)
+        paths = [str(Path(folder, name)) for name in "Xy"]
+        dask.compute(
+            [da.to_zarr(a, path, compute=False) for a, path in zip((X, y), paths, strict=True)]
+        )
+        yield [zarr.open_array(path, mode="r") for path in paths]
+
+
+def selecting(X, y, **options):
+    def run():
+        assert support(de.select_arrays(X, y, **options)) == TRUTH
+
+    return run
+
+
+@contextmanager
+def watched(workers=2):
+    """A cluster that reports its memory, and fails if a worker spilled or was restarted."""
+    with cluster(workers) as client:
+        before = health(client)
+        yield client
+        after = health(client)
+    print(f"peak worker memory {after['peak MB'].max():.0f} MB")
+    assert list(after["pid"]) == list(before["pid"]) and not after["spilled"].any()
+
+
+def store():
+    """8 GB of zarr (20,000,000 × 50) on two workers of 1 GB, and a tenth of it"""
+    for n in (2_000_000, 20_000_000):
+        print(f"{n:,} rows")
+        with stored(n, 50, (100_000, 50)) as (X, y), watched():
+            race(
+                2,
+                default=selecting(X, y),
+                blb=selecting(X, y, bootstrap="blb"),
+                sum=lambda X=X: da.from_zarr(X).sum().compute(),
+            )
+
+
+def workers():
+    """gamma weights on 4,000,000 × 20, with one worker and with two"""
+    with stored(4_000_000, 20, (100_000, 20)) as (X, y):
+        seconds = {}
+        for count in (1, 2):
+            with cluster(count):
+                seconds[count] = min(timed(selecting(X, y, bootstrap="gamma"))[0] for _ in range(2))
+    print(f"one: {seconds[1]:.1f} s, two: {seconds[2]:.1f} s, ratio {seconds[1] / seconds[2]:.2f}")
+
+
+def billion():
+    """1,000,000,000 generated rows of 10 predictors through blb; each true |t| is near 10"""
+    X, y = generated(10**9, 10, (500_000, 10), effect=10 / 10**4.5)
+    with watched():
+        race(1, blb=selecting(X, y, bootstrap="blb"), sum=lambda: dask.compute(X.sum(), y.sum()))
+
+
+def wide():
+    """2,000 rows × 100,000 columns of zarr on two workers of 1 GB"""
+    with stored(2000, 100_000, (2000, 1000)) as (X, y), watched():
+        race(1, default=selecting(X, y), sum=lambda: da.from_zarr(X).sum().compute())
+
+
+def graph():
+    """the first pass's graph for 100,000 chunks"""
+
+    def inspect(tasks, keys, **_):
+        print(f"{len(tasks) / 1e5:.2f} tasks a chunk, built in {time.perf_counter() - start:.1f} s")
+        raise StopIteration
+
+    X, y = da.ones((10**10, 10), chunks=(10**5, 10)), da.ones(10**10, chunks=10**5)
+    de.select_arrays(np.eye(9, 2), np.arange(9.0))
+    with dask.config.set(scheduler=inspect), suppress(StopIteration):
+        start = time.perf_counter()
+        de.select_arrays(X, y, bootstrap="blb")
+
+
+def _part(seed, n_groups, n_rows):
+    random = np.random.default_rng(seed)
+    X, groups = random.standard_normal((n_rows, 10)), random.integers(n_groups, size=n_rows)
+    effects = np.random.default_rng(0).standard_normal((2, n_groups))[:, groups]
+    y = X[:, :5].sum(axis=1) + effects[0] + 0.5 * effects[1] * X[:, 0]
+    return as_frame(X, y=y + random.standard_normal(n_rows), g=groups)
+
+
+def _select_in_groups(random):
+    import dask.dataframe as dd
+
+    data = dd.from_map(_part, range(1, 33), n_groups=1_000_000, n_rows=250_000)
+    seconds, result = timed(lambda: de.select(f"y ~ . + {random}", data))
+    assert support(result) == TRUTH
+    return {"groups": result.n_units, "seconds": seconds, "peak MB": peak_megabytes()}
+
+
+def million_groups():
+    """8,000,000 unsorted rows in a million groups, on two threads of one new process"""
+    rows = {}
+    for random in ("(1 | g)", "(1 + x0 | g)"):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            rows[random] = process.submit(_select_in_groups, random).result()
+    print(pd.DataFrame(rows).T.round().astype(int))
+
+
+def write_archive(path, n_stations, n_days):
+    random, shape = (
+        da.random.default_rng(0),
+        {"size": (n_stations, n_days), "chunks": (100, n_days)},
+    )
+    fields = {f"x{j}": random.standard_normal(**shape) for j in range(10)}
+    y = 0.2 * sum(fields[f"x{j}"] for j in TRUTH) + random.standard_normal(**shape)
+    fields["y"] = da.where(random.random(**shape) < 0.1, np.nan, y)
+    coords = {"station": range(n_stations), "time": pd.date_range("2000", periods=n_days)}
+    archive = xr.Dataset({k: (("station", "time"), v) for k, v in fields.items()}, coords)
+    archive.to_zarr(path, consolidated=False)
+
+
+def abess_loop(path):
+    """Only the fits are timed, so the peer pays nothing for reading."""
+    archive, seconds, exact = xr.open_zarr(path, consolidated=False), 0.0, []
+    for start in range(0, archive.sizes["station"], 100):
+        cube = archive.isel(station=slice(start, start + 100))
+        cube = cube[[*(f"x{j}" for j in range(10)), "y"]].to_dataarray().transpose(..., "variable")
+        for rows in cube.to_numpy():
+            rows = rows[~np.isnan(rows[:, -1])]
+            took, fit = timed(
+                lambda rows=rows: abess.LinearRegression().fit(rows[:, :-1], rows[:, -1])
+            )
+            seconds += took
+            exact.append(set(np.flatnonzero(fit.coef_)) == TRUTH)
+    return seconds, np.mean(exact)
+
+
+def stations():
+    """10,000 stations × 3,650 days × 10 predictors with 10% gaps, on two workers of 1 GB"""
+    with tempfile.TemporaryDirectory() as folder:
+        write_archive(path := Path(folder, "archive.zarr"), 10_000, 3650)
+        with watched():
+            seconds, maps = timed(lambda: de.select_each("y ~ .", path, by="station").compute())
+            pooled, result = timed(lambda: de.select("y ~ .", path))
+        exact = (maps["selected"].to_numpy() == (np.arange(10) < 5)).all(axis=1).mean()
+        rows = {"abess loop": abess_loop(path), "select_each": (seconds, exact)}
+    rows["pooled select"] = (pooled, float(support(result) == TRUTH))
+    table = pd.DataFrame(rows, ["seconds", "exact"]).T
+    show(table.assign(ratio=table["seconds"] / seconds))
+
+
+def cost_model():
+    """the first pass on one core, by width, and the scheduler's time for a task"""
+    rows = {}
+    for p in (10, 50, 200):
+        X = np.random.default_rng(0).standard_normal((40_000_000 // p, p))
+        y = X[:, :5].sum(axis=1) + np.random.default_rng(1).standard_normal(len(X))
+        with dask.config.set(scheduler="sync"):
+            took = {
+                b: min(timed(selecting(X, y, bootstrap=b))[0] for _ in range(2))
+                for b in ("blb", "normal")
+            }
+        rows[p] = {f"ns a row, {b}": 1e9 * seconds / len(X) for b, seconds in took.items()}
+    show(pd.DataFrame(rows).T.rename_axis("p"))
+    with cluster(2), Runner() as runner:
+        seconds, _ = timed(lambda: runner.map("nothing", abs, [(i,) for i in range(10_000)]))
+    print(f"{1e3 * seconds / 10_000:.2f} ms a task")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, store, workers, billion, wide, graph, million_groups, stations, cost_model)
