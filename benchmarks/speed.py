@@ -13,7 +13,7 @@ from sklearn.linear_model import LassoCV
 
 import dask_evalue as de
 from dask_evalue.depth import DEPTHS
-from dask_evalue.graph.blas import single_threaded
+from dask_evalue.graph.process import tuned_process
 
 
 def long():
@@ -58,7 +58,7 @@ def projection():
         clouds = [points, *(points * (1 - axis) for axis in axes)]
         return np.array([depth.prepare(cloud, reference, 0).depths().mean() for cloud in clouds])
 
-    with single_threaded():
+    with tuned_process():
         np.testing.assert_allclose(updated(), recomputed())
         race(5, updated=updated, recomputed=recomputed)
 

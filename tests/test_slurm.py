@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from waiting import until
 
 import dask_evalue as de
 from dask_evalue.cli import clusters
@@ -45,14 +46,6 @@ async def dask_setup(worker):
 
 def output(*command):
     return subprocess.check_output(command, text=True).strip()
-
-
-def until(condition, timeout=90):
-    deadline = time.monotonic() + timeout
-    while not (value := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.2)
-    return value
 
 
 def queue():

@@ -7,7 +7,7 @@ from typing import Any
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dask_evalue.arrays import merge_all
-from dask_evalue.graph.blas import limited
+from dask_evalue.graph.process import run_tuned
 
 _FAN_IN = 8
 _BAR_STEPS = 128
@@ -26,7 +26,7 @@ class Plan:
 
     def add(self, name: str, function: Any, *arguments: Any) -> TaskRef:
         key = (self.name(name), len(self.tasks))
-        self.tasks[key] = Task(key, limited, function, *arguments)
+        self.tasks[key] = Task(key, run_tuned, function, *arguments)
         return TaskRef(key)
 
     def share(self, function: Callable[..., Any], users: int) -> Any:

@@ -12,7 +12,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, TaskRef
 
 from dask_evalue.data.table import Partitions, Piece
-from dask_evalue.graph.blas import single_threaded
+from dask_evalue.graph.process import tuned_process
 from dask_evalue.graph.checkpoint import Checkpoint
 from dask_evalue.graph.plan import Plan
 from dask_evalue.graph.progress import Progress
@@ -36,7 +36,7 @@ class Runner:
         self._exit = ExitStack()
 
     def __enter__(self) -> Self:
-        self._exit.enter_context(single_threaded())
+        self._exit.enter_context(tuned_process())
         return self
 
     def __exit__(self, *error: object) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from dask_evalue.graph.blas import single_threaded
+from dask_evalue.graph.process import tuned_process
 from dask_evalue.results.candidates import Candidates
 from dask_evalue.results.fit import Fit
 from dask_evalue.results.prediction import Predictor
@@ -75,7 +75,7 @@ class Result:
             drop: terms, or single columns, to set to zero.
             fix: columns to set to given constants, in the data's units.
         """
-        with single_threaded():
+        with tuned_process():
             names = [drop] if isinstance(drop, str) else drop
             return self._candidates.evalue(names, fix or {}, self.tau)
 
