@@ -20,7 +20,9 @@ def box_plots(runs):
         for ax, (rho, part) in zip(row, runs[runs["n"] == n].groupby("rho"), strict=True):
             values = [part.loc[part["method"] == method, measure] for method in COLOURS]
             style = {"patch_artist": True, "medianprops": {"color": "k"}, "sym": "."}
-            for box, colour in zip(ax.boxplot(values, **style)["boxes"], COLOURS.values(), strict=True):
+            for box, colour in zip(
+                ax.boxplot(values, **style)["boxes"], COLOURS.values(), strict=True
+            ):
                 box.set_facecolor(colour)
             ax.set_title(f"n = {n}, p = {part['p'].iloc[0]}, ρ = {rho}", size="medium")
             ax.set_xticks(range(1, len(COLOURS) + 1), COLOURS, rotation=35, ha="right")

@@ -36,7 +36,7 @@ def _sorted_chunks(X, y):
 
 
 def weak_signals():
-    """exact recoveries in 20 runs; n = 1,000,000, p = 20, |t| near 8, rows sorted by the response"""
+    """exact in 20 runs; n = 1,000,000, p = 20, |t| near 8, rows sorted by the response"""
     rows, n = [], 10**6
     for random in map(np.random.default_rng, SEEDS[:20]):
         X = random.standard_normal((n, 20))

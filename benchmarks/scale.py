@@ -72,8 +72,8 @@ def store():
 
 
 def workers():
-    """gamma weights on 4,000,000 × 20, with one worker and with two"""
-    with stored(4_000_000, 20, (100_000, 20)) as (X, y):
+    """gamma weights on 2,000,000 × 20, with one worker and with two"""
+    with stored(2_000_000, 20, (100_000, 20)) as (X, y):
         seconds = {}
         for count in (1, 2):
             with cluster(count):

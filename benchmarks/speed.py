@@ -69,7 +69,7 @@ def logistic():
     X, y = sample.X, sample.y
     assert support(de.select_arrays(X, y, family="binomial")) == sample.support
     race(
-        2,
+        1,
         abess=lambda: abess.LogisticRegression().fit(X, y),
         ours=lambda: de.select_arrays(X, y, family="binomial"),
     )
@@ -87,7 +87,8 @@ def against_lmer(data, random):
         data.to_csv(path := Path(folder, "data.csv"), index=False)
         script = (
             f"suppressMessages(library(lme4)); d <- read.csv('{path}');"
-            f"t <- system.time(m <- lmer({formula}, d)); cat(t[['elapsed']], format(REMLcrit(m), digits=15))"
+            f"t <- system.time(m <- lmer({formula}, d));"
+            "cat(t[['elapsed']], format(REMLcrit(m), digits=15))"
         )
         output = subprocess.run(["Rscript", "-e", script], capture_output=True, check=True).stdout
     seconds, criterion = map(float, output.split())

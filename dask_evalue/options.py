@@ -84,7 +84,7 @@ def check_options(given: Mapping[str, Any]) -> Options:
             hint = " It is for arrays only: write '0 +' in a formula to leave the intercept out."
         raise TypeError(f"{name!r} is not an option here.{hint or f' Use {listing(known, 99)}.'}")
     defaults = vars(Options()) | (PAPER if given.get("method") == "paper" else {})
-    chosen = defaults | dict(given)
+    chosen: dict[str, Any] = defaults | dict(given)
     for name, choices in _CHOICES.items():
         _one_of(name, chosen[name], choices)
     if not callable(chosen["depth"]):

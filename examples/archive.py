@@ -1,6 +1,6 @@
 """From a zarr archive to drivers, maps and a forecast check. Needs the `plot` extra.
 
-    python examples/archive.py NEW_FOLDER
+python examples/archive.py NEW_FOLDER
 """
 
 import sys

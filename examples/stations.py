@@ -1,6 +1,6 @@
 """A simulated station archive for the other examples. Write one with
 
-    python examples/stations.py stations.zarr
+python examples/stations.py stations.zarr
 """
 
 import sys

@@ -114,7 +114,9 @@ def test_rolling_scores_are_those_of_a_plain_loop(years):
         assert list(chosen) == TRUE
         for name, terms in (("full", check.selected.columns), ("selected", chosen)):
             errors = smf.ols(f"y ~ {'+'.join(terms)}", past).fit().predict(now) - now["y"]
-            assert_allclose(scores[[f"mse_{name}", f"bias_{name}"]], [errors.pow(2).mean(), errors.mean()])
+            assert_allclose(
+                scores[[f"mse_{name}", f"bias_{name}"]], [errors.pow(2).mean(), errors.mean()]
+            )
         kept = check.predictions[check.predictions["year"] == year]
         assert_allclose(kept["residual_selected"], -errors)
         assert list(kept["station"]) == list(now["station"])

@@ -82,7 +82,9 @@ def factors():
 
 
 RESUMABLE = {
-    "formula": lambda **o: de.select("y ~ . + bs(x0, df=4) - x0", dd.from_pandas(factors(), 3), **o),
+    "formula": lambda **o: de.select(
+        "y ~ . + bs(x0, df=4) - x0", dd.from_pandas(factors(), 3), **o
+    ),
     "mixed": lambda **o: de.select("y ~ . + (1 | g)", grouped(), **o),
     "blb": lambda **o: de.select_arrays(*binary(3000), family="binomial", bootstrap="blb", **o),
     "refit": lambda **o: de.select_arrays(*arrays(2000, 4), refit=True, **o),
@@ -134,14 +136,16 @@ def test_a_checkpoint_from_another_run_is_refused(tmp_path):
 
 def test_select_each_resumes_from_its_finished_blocks(tmp_path):
     archive, path = simulate_archive(6, 200).chunk(station=2), tmp_path / "run"
+    formula = "temperature ~ wind + nao"
 
     def maps():
-        return de.select_each("temperature ~ wind + nao", archive, by="station", checkpoint=path)
+        with dask.config.set({"evalue.block-size": "10kB"}):  # two stations
+            return de.select_each(formula, archive, by="station", checkpoint=path)
 
     maps().isel(station=[0]).compute()
     (finished,) = path.glob("cells-*")
     written = finished.stat().st_mtime_ns
-    expected = de.select_each("temperature ~ wind + nao", archive, by="station")
+    expected = de.select_each(formula, archive, by="station")
     xr.testing.assert_identical(maps().compute(), expected.compute())
     assert finished.stat().st_mtime_ns == written and len(list(path.glob("cells-*"))) == 3
 

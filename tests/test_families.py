@@ -16,8 +16,10 @@ import dask_evalue as de
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
 
 PAIRS = {
-    families.Binomial: [links.Logit, links.Probit, links.CLogLog, links.LogLog, links.Cauchy]
-    + [links.Log, links.LogC, links.Identity],
+    families.Binomial: [
+        *(links.Logit, links.Probit, links.CLogLog, links.LogLog, links.Cauchy),
+        *(links.Log, links.LogC, links.Identity),
+    ],
     families.Poisson: [links.Log, links.Sqrt, links.Identity],
     families.NegativeBinomial: [links.Log, links.Identity, links.NegativeBinomial],
     families.Gamma: [links.Log, links.InversePower, links.Identity],
@@ -44,10 +46,11 @@ def test_each_family_and_link_matches_statsmodels(kind, link):
     family, X = kind(link(), **SETTINGS.get(kind, {})), np.clip(arrays(1500, 4)[0], -1, 1)
     y = response(family, X)
     result = de.select_arrays(da.from_array(X, chunks=(800, 4)), y, family=family)
-    assert "x1" in result.selected and "x3" not in result.selected
+    assert result.selected and set(result.selected) <= set(TRUE)
     for fit in (result.full, result.fit):
         model = sm.GLM(y, sm.add_constant(X[:, [int(c[1]) for c in fit.coef.index[1:]]]), family)
-        expected = model.fit(tol=1e-13, tol_criterion="params")
+        flat = np.eye(len(fit.coef))[0] * family.link(y.mean())  # its own start can overflow
+        expected = model.fit(flat, tol=1e-13, tol_criterion="params")
         assert fit.converged
         assert_allclose(fit.coef, expected.params, atol=1e-6)
         scores, bread = model.score_obs(expected.params), model.hessian(expected.params, None, True)
@@ -74,7 +77,11 @@ def test_a_binary_response_in_any_form():
     data = pd.DataFrame(X).add_prefix("x")
     expected = de.select("y ~ .", data.assign(y=y), family="binomial")
     assert expected.selected == TRUE
-    for form in (y > 0, np.where(y, "wet", "dry"), pd.Categorical.from_codes(np.int8(y), ["n", "a"])):
+    for form in (
+        y > 0,
+        np.where(y, "wet", "dry"),
+        pd.Categorical.from_codes(np.int8(y), ["n", "a"]),
+    ):
         assert_same(de.select("y ~ .", data.assign(y=form), family="binomial"), expected)
 
 

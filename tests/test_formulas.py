@@ -28,7 +28,7 @@ def data():
         "x0 + soil",
         "0 + soil + x0",
         "x0 * soil",
-        "soil:x0 + soil:dust",
+        "soil:x0 + soil * dust",
         "center(x0) + scale(x1) + poly(x2, 3)",
         "bs(x0, df=5) + cr(x1, df=4, constraints='center')",
         "np.exp(x0) + I(x1 * x2) + C(x3 > 0)",

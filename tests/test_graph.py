@@ -81,7 +81,9 @@ def test_tasks_have_one_blas_thread_and_the_limit_is_lifted_after():
     seen = set()
 
     def blas_threads():
-        return {p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"}
+        return {
+            p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"
+        }
 
     def depth(points, reference):
         seen.update(blas_threads())
@@ -147,7 +149,7 @@ def test_progress_is_shown_by_stage_on_standard_error(client, capsys, on_cluster
     assert not shown.out and all(s in shown.err for s in ("moments", "replicates", "depths"))
 
 
-MATHEMATICS = ["resampling", "depth", "models", "selection"]
+MATHEMATICS = ["models", "resampling", "depth", "selection"]
 LAYERS = [*MATHEMATICS, "data", "graph", "results", "workflows", "cli"]
 
 

@@ -37,7 +37,7 @@ def test_weights_and_offsets_match_statsmodels(as_array):
     roles = {"weights": "w", "offset": "base"}
     roles = {role: data[name].to_numpy() for role, name in roles.items()} if as_array else roles
     result = de.select(FULL, data.assign(y=data["y"] + data["base"]), **roles)
-    assert_fit(result.full, smf.wls(FULL, data, data["w"]).fit(cov_type="HC2"))
+    assert_fit(result.full, smf.wls(FULL, data, weights=data["w"]).fit(cov_type="HC2"))
 
 
 def test_groups_give_statsmodels_cluster_errors():
@@ -115,7 +115,9 @@ def test_constants_and_copies_are_named_and_left_out():
     data = frame(p=4)
     data["flat"] = 0.1 + 1e-16 * np.sign(data["x3"])
     data["copy"] = (data["x0"] / 1000).astype("float32")
-    with pytest.warns(de.EValueWarning, match="'flat' is constant; 'copy' is a combination of 'x0'"):
+    with pytest.warns(
+        de.EValueWarning, match="'flat' is constant; 'copy' is a combination of 'x0'"
+    ):
         result = de.select("y ~ .", data)
     assert result.selected == TRUE and set(result.aliased) == {"flat", "copy"}
     assert list(result.table.loc[["flat", "copy"], "status"]) == ["aliased"] * 2

@@ -67,7 +67,7 @@ def test_the_criterion_at_the_fitted_variances_is_the_dense_one():
         (100, {"bootstrap": "moon", "depth": "projection"}, "levels of g"),
         (100, {"bootstrap": "sdb", "search": "drop-one"}, "levels of g"),
         (100, {"refit": True, "tau": 2.3}, "levels of g"),
-        (100, {"tau": [1, 4, 40], "tune": "cv"}, "levels of g"),
+        (100, {"tau": [4, 40, 400], "tune": "cv"}, "levels of g"),
     ],
 )
 def test_what_is_resampled_is_said_and_chunks_do_not_matter(n_groups, options, units):

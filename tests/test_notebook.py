@@ -34,7 +34,8 @@ client.close(), cluster.close()
 """
 
 
-def test_the_notebook_goes_from_a_cluster_to_a_map():
+def test_the_notebook_goes_from_a_cluster_to_a_map(monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(EXAMPLES / "cluster_to_map.ipynb", as_version=4)
     NotebookClient(notebook, timeout=120, resources={"metadata": {"path": EXAMPLES}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

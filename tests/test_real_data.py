@@ -47,7 +47,9 @@ def test_the_monsoon_forecasts_beat_the_full_models(real_data):
 def test_two_river_stores(real_data):
     stores = [real_data / "riverdl_drivers.zarr", real_data / "riverdl_obs.zarr"]
     formula = "temp_c ~ seg_tave_air + seg_rain + seg_outflow + seg_slope"
-    assert_right(stores, formula, 3558, [5.7652069, 0.68892127, 21.230861, -0.016762995, -110.33463])
+    assert_right(
+        stores, formula, 3558, [5.7652069, 0.68892127, 21.230861, -0.016762995, -110.33463]
+    )
     with pytest.warns(de.EValueWarning, match="'seg_humid' is constant"):
         de.select(f"{formula} + seg_humid", stores)
 

@@ -32,7 +32,7 @@ def test_a_free_term_is_selected_exactly_when_its_evalue_is_lower(seed, search, 
 
 
 def test_pure_noise_seldom_gives_a_term():
-    runs = (de.select_arrays(*arrays(300, 20, seed, effect=0)) for seed in range(60))
+    runs = (de.select_arrays(*arrays(1000, 60, seed, effect=0)) for seed in range(100))
     assert np.mean([not result.selected for result in runs]) >= 0.9
 
 
@@ -127,7 +127,7 @@ def test_stability_is_the_chance_of_passing_the_cut_again():
     from scipy.stats import norm
 
     X, y = arrays(1000, 3, rho=0, effect=0)
-    y = y + X @ [1, 0.1, 0]
+    y = y + X @ [1, 0.04, 0]
     result = de.select_arrays(X, y, search="drop-one", depth="marginal", tau=4, n_resamples=4000)
     t = abs(result.full.coef / result.full.stderr)[1:]
     expected = pd.Series(norm.cdf(t - 4 * 0.6745) + norm.cdf(-t - 4 * 0.6745), t.index)

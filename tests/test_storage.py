@@ -56,7 +56,8 @@ def test_format_1_still_opens_whole():
     result = de.load(FORMAT_1 / "result.zarr")
     exported = json.loads(result.to_json())
     assert {name: exported[name] for name in expected["export"]} == expected["export"]
-    assert_allclose(result.predict(pd.DataFrame(expected["rows"])), expected["predictions"])
+    rows = pd.DataFrame(expected["rows"]).astype({"time": "datetime64[s]"})
+    assert_allclose(result.predict(rows), expected["predictions"])
     assert result.evalue(drop=["soil"], fix={"x2": 1}) == pytest.approx(expected["evalue"])
 
 

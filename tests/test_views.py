@@ -74,7 +74,9 @@ def test_validation_has_the_papers_four_panels():
 
 def test_a_map_of_stations_and_of_a_grid():
     archive = simulate_archive(6, 400)
-    grid = archive.assign_coords(lat=("station", [1, 1, 1, 2, 2, 2]), lon=("station", [4, 5, 6] * 2))
+    grid = archive.assign_coords(
+        lat=("station", [1, 1, 1, 2, 2, 2]), lon=("station", [4, 5, 6] * 2)
+    )
     grid = grid.set_index(station=["lat", "lon"]).unstack()
     for data, by in ((archive, "station"), (grid, ["lat", "lon"])):
         maps = de.select_each("temperature ~ radiation + nao", data, by=by)

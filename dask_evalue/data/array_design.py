@@ -73,7 +73,7 @@ class ArrayBuilder:
         self, X: Array, ranges: Range, others: dict[str, Any], positions: Array, audit: Audit | None
     ) -> Array:
         incomplete = np.isin(positions, self.excluded)
-        columns = [(self.names[j], X[:, j]) for j in np.flatnonzero(np.isnan(ranges.low))]
+        columns = [(self.names[j], X[:, j]) for j in np.flatnonzero(np.isnan(ranges.low)).tolist()]
         named = [(self.response if role == "y" else role, v) for role, v in others.items()]
         for name, values in columns + named:
             if (rows := missing_rows(values)) is not None:
@@ -104,7 +104,6 @@ class ArrayDesign:
         names: Sequence[str] | None,
         intercept: bool,
         codes: Codes,
-        scan: Scan,
         compute: Callable[..., tuple],
     ) -> None:
         check_indexes(values)
@@ -120,8 +119,6 @@ class ArrayDesign:
         self._wide_doubts: list[str] = []
         self._wide_ranges: list[Range] = []
         self._wide_missing: dict[str, int] = {}
-        if len(self.tiles) > 1:
-            self._survey_tiles(scan)
 
     def source(self, columns: Array | None = None) -> tuple[Partitions, ArrayBuilder]:
         aligned, roles = self.aligned, tuple(self.aligned.arrays)
@@ -154,8 +151,10 @@ class ArrayDesign:
         names = [*self.layout.columns, self.layout.response]
         return audit.suspects.warnings(names) if audit.suspects else []
 
-    def _survey_tiles(self, scan: Scan) -> None:
+    def survey_tiles(self, scan: Scan) -> None:
         """Find the rows that any tile lacks, so that all tiles can leave out the same ones."""
+        if len(self.tiles) == 1:
+            return
         nodes = []
         for index, tile in enumerate(self.tiles):
             partitions, builder = self.source(tile)

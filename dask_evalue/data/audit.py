@@ -10,11 +10,12 @@ from dask_evalue.data.labels import Labels
 from dask_evalue.errors import DataError, TooFewRowsError
 
 # Codes that archives use for a missing value, compared in float32.
-_CODES = np.float32(
+_CODES = np.array(
     [
         *(-99999, -9999.9, -9999, -999.9, -999, -99.99, -99.9, -32768, -32767, -1e20, -1e30),
         *(99.99, 999.9, 9999, 9999.9, 99999, 32767, 1e20, 1e30, 9.96921e36, 9.97e36, -9.96921e36),
-    ]
+    ],
+    dtype=np.float32,
 )
 
 
@@ -61,7 +62,8 @@ class Suspects:
 
     @classmethod
     def of(cls, columns: Sequence[Array] | Array, extremes: Range) -> "Suspects":
-        low, high, counts = extremes.low.copy(), extremes.high.copy(), {}
+        low, high = extremes.low.copy(), extremes.high.copy()
+        counts: dict[tuple[int, float], int] = {}
         for index in np.flatnonzero(_is_code(low) | _is_code(high)).tolist():
             coded = _is_code(columns[index])
             found = np.unique(columns[index][coded].astype(np.float32), return_counts=True)

@@ -86,9 +86,8 @@ def bind(
         for factor in measured
         if factor.function == "C" or (factor.is_name and variables[factor.text].is_text)
     ]
-    for expression in {weights, *offsets} & set(categorical):
-        assert expression is not None
-        raise ValueError(f"Weights and offsets must be numbers, but {expression.text!r} is text.")
+    if words := [factor.text for factor in categorical if factor in (weights, *offsets)]:
+        raise ValueError(f"Weights and offsets must be numbers, but {words[0]!r} is text.")
     as_numbers = {
         variables[name].column
         for expression in measured

@@ -72,7 +72,7 @@ def finish(block: Block, names: Sequence[str], response: str, audit: Audit | Non
         return block if keep is None or keep.all() else block.take(keep)
     ranges = audit.columns if audit.columns is not None else Range.of(block.X)
     others = {response: block.y, "weights": block.weights, "offset": block.offset}
-    faults = [(names[j], block.X[:, j]) for j in np.flatnonzero(~ranges.finite)]
+    faults = [(names[j], block.X[:, j]) for j in np.flatnonzero(~ranges.finite).tolist()]
     faults += [(name, values) for name, values in others.items() if values is not None]
     faults += [("a random slope", factor.Z.sum(axis=1)) for factor in block.random]
     bad: dict[str, Array] = {}

@@ -117,8 +117,11 @@ def _tree(text: str) -> Any:
     try:
         tree = DefaultFormulaParser().get_ast(text)
     except (FormulaicError, SyntaxError) as error:
-        raise ValueError(f"Cannot read {text.strip()!r} in the formula: {error}") from None
-    if "|" in _QUOTES.sub("", text) and any(_bars(tree)):
+        reason = str(error).partition("\n")[0]  # the rest is coloured for a terminal
+        if "`|`" not in reason:
+            raise ValueError(f"Cannot read {text.strip()!r} in the formula: {reason}") from None
+        tree = None
+    if "|" in _QUOTES.sub("", text) and (tree is None or any(_bars(tree))):
         raise ValueError(
             f"A random term must be added on its own, in brackets, as in x + (1 | g), but the "
             f"formula has {text.strip()!r}."
@@ -165,7 +168,8 @@ def _expand(tree: Any, dot: Sequence[str]) -> list[Term]:
     for term in terms:
         if len(term.factors) > 1 and not all(map(_factor, term.factors)):
             raise ValueError(f"A term cannot hold a number, but {term} does. Write I(2 * x).")
-    return [tuple(filter(None, map(_factor, term.factors))) for term in terms]
+    expanded = (tuple(filter(None, map(_factor, term.factors))) for term in terms)
+    return sorted(expanded, key=len)  # main effects first, as in R
 
 
 def _work(tree: Any, dot: int) -> int:

@@ -10,6 +10,7 @@ from dask.task_spec import DataNode, TaskRef
 from pandas.api import types
 
 from dask_evalue.data.table import Column, Partitions
+from dask_evalue.data.variables import Codes
 from dask_evalue.errors import listing
 from dask_evalue.settings import rows_per_block
 
@@ -21,15 +22,21 @@ class FrameTable:
 
     stamp = None
 
-    def __init__(self, frame: Any) -> None:
+    def __init__(self, frame: Any, codes: Codes) -> None:
         names = [str(name) for name in frame.columns]
         refuse_duplicates(names, "the data")
         self.frame = frame if names == list(frame.columns) else frame.rename(columns=str)
-        sample = self.frame if isinstance(frame, pd.DataFrame) else None
         self.columns = {
-            name: describe(dtype, sample[name] if sample is not None and dtype == "O" else None)
+            name: describe(dtype, self._objects(name, codes) if dtype == "O" else None)
             for name, dtype in zip(names, frame.dtypes, strict=True)
         }
+
+    def _objects(self, name: str, codes: Codes) -> pd.Series | None:
+        """The values that are not codes for missing, if they are at hand."""
+        if not isinstance(self.frame, pd.DataFrame):
+            return None
+        values, declared = self.frame[name], [*codes.get(None, ()), *codes.get(name, ())]
+        return values[~values.isin(declared)] if declared else values
 
     def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
         frame = self.frame[list(names)]

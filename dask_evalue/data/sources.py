@@ -29,7 +29,7 @@ def open_table(data: Any, na_values: Mapping[str | None, Sequence[Any]]) -> Tabl
     `na_values` holds codes for missing values by column, and under None for every column.
     """
     if isinstance(data, pd.DataFrame) or is_instance(data, "dask.dataframe", "DataFrame"):
-        return FrameTable(data)
+        return FrameTable(data, na_values)
     options = data if isinstance(data, CSV) else None
     given = options.path if options else data
     items = given if isinstance(given, list | tuple) else [given]

@@ -120,7 +120,7 @@ def _parse_numbers(values: Array, codes: Sequence[Any], name: str) -> Array:
 
 def as_labels(stored: Any, codes: Sequence[Any] = ()) -> pd.Categorical:
     if isinstance(stored, np.ma.MaskedArray):
-        stored = np.where(np.ma.getmaskarray(stored), None, stored.data.astype(object))
+        stored = stored.astype(object).filled(np.nan)
     if isinstance(stored.dtype, pd.CategoricalDtype):
         labels = pd.Categorical(stored)
     else:

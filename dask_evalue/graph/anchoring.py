@@ -75,7 +75,7 @@ def find_anchor(full: FullFit, scale: Scale) -> Anchor:
     def cost(candidate: Anchor) -> float:
         columns = expansion.columns(candidate.terms or ())
         cuts = scale.cut(len(columns)) * expansion.tau_factors[expansion.owners[columns]]
-        return full.model.misfit(candidate.fit, largest) + cuts @ cuts
+        return full.model.misfit(candidate.fit, largest) + float(cuts @ cuts)
 
     return min(anchors, key=cost)
 

@@ -67,7 +67,7 @@ class Reader:
         builder = self.builder.knowing(self.audit) if self.audit else self.builder
         return self._nodes(plan, partial(_build, builder))
 
-    def _nodes(self, plan: Plan, function: Callable[[Piece, int], Any]) -> list[Task]:
+    def _nodes(self, plan: Plan, function: Callable[[Piece, int], Any]) -> list[Any]:
         nodes = self.partitions.nodes
         starts = accumulate(self.lengths or [0] * len(nodes), initial=0)
         shared = plan.share(function, len(nodes))

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from dask_evalue.arrays import Array
+from dask_evalue.data.design import Layout
 from dask_evalue.errors import DataError, TooFewRowsError
 from dask_evalue.graph import depths, replicates
 from dask_evalue.graph.anchoring import find_anchor, needs_anchor
@@ -19,6 +20,7 @@ from dask_evalue.models.linear import Linear
 from dask_evalue.models.moments import Moments
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.models.scores import Scorer, ScoreSums
+from dask_evalue.options import Options
 from dask_evalue.resampling.blb import BLB
 from dask_evalue.resampling.normal import draw_normal
 from dask_evalue.selection import search, tuning
@@ -128,12 +130,16 @@ def first_scale(full: FullFit, units: Units) -> Scale:
     return Scale(depth, automatic_cut(n, len(full.free_terms), units.freedom), is_cut=True)
 
 
+def check_width(layout: Layout, options: Options) -> None:
+    if options.screen is None:
+        enforce("columns", len(layout.columns), "Columns of the full model", "Leave screen='auto'")
+
+
 def _fit(problem: Problem, rows: Passes) -> tuple[FullFit, str | None, Subsets | None]:
     """The full fit, the screening that led to it, and any subsets gathered on the way."""
     options, reader = problem.options, rows.reader
     columns = np.arange(len(problem.layout.columns))
-    if options.screen is None:
-        enforce("columns", len(columns), "Columns of the full model", "Leave screen='auto'")
+    check_width(problem.layout, options)
     roomy = reader.lengths is not None and sum(reader.lengths) >= 10 * len(columns)
     if options.screen in ("auto", None) and len(columns) <= (
         limit("columns") if roomy or not options.screen else min(_HARMLESS_WIDTH, limit("columns"))

@@ -1,8 +1,9 @@
-"""Settings of the whole process that hold only while our work runs in it."""
+"""Settings of the whole process in which our work runs."""
 
 import ctypes
 import os
 import platform
+import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -43,6 +44,10 @@ def tuned_process() -> Iterator[None]:
 def run_tuned(function: Callable[..., Any], *arguments: Any) -> Any:
     with tuned_process():
         return function(*arguments)
+
+
+def ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @cache

@@ -1,5 +1,6 @@
 """Run the stages of one call: on a cluster, on Dask's local schedulers, or in place."""
 
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -12,9 +13,9 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, TaskRef
 
 from dask_evalue.data.table import Partitions, Piece
-from dask_evalue.graph.process import tuned_process
 from dask_evalue.graph.checkpoint import Checkpoint
 from dask_evalue.graph.plan import Plan
+from dask_evalue.graph.process import ignore_interrupts, tuned_process
 from dask_evalue.graph.progress import Progress
 
 _WORTH_A_TASK = 0.004  # seconds
@@ -25,7 +26,7 @@ class Runner:
     def __init__(self, client: Any = None, progress: bool | None = False) -> None:
         self.scheduler = get_scheduler() if client is None else client.get
         owner = getattr(self.scheduler, "__self__", None)
-        self.client = owner if hasattr(owner, "scheduler_info") else None
+        self.client: Any = owner if hasattr(owner, "scheduler_info") else None
         if self.client is None:
             self.width = dask.config.get("num_workers", None) or CPU_COUNT
         else:  # workers may still be queueing
@@ -37,15 +38,18 @@ class Runner:
 
     def __enter__(self) -> Self:
         self._exit.enter_context(tuned_process())
+        # Jupyter interrupts the kernel's children too, and a local worker would exit for good.
+        cluster = getattr(self.client, "cluster", None)
+        if "ipykernel" in sys.modules and getattr(cluster, "processes", None) is True:
+            self.client.run(ignore_interrupts, on_error="ignore")
         return self
 
     def __exit__(self, *error: object) -> None:
         """An interrupt's traceback keeps futures alive, so they are let go of by hand."""
         with self._exit:
             self.progress.close()
-            if self._futures and self.client is not None and self.client.status == "running":
-                self.client.cancel(self._futures)
-            self._futures.clear()
+            while self._futures:  # Client.cancel can drop the connection when tasks depend on them
+                self._futures.pop().release()
 
     def resume_from(self, checkpoint: Checkpoint) -> None:
         self.checkpoint, self.width = checkpoint, checkpoint.width
@@ -103,7 +107,7 @@ class Runner:
     def _counting(self, milestones: set[Any]) -> Any:
         from dask.callbacks import Callback
 
-        return Callback(posttask=lambda key, *_: key in milestones and self.progress.step())
+        return Callback(posttask=lambda key, *_: self.progress.step() if key in milestones else 0)
 
     def _on_cluster(
         self, graph: dict[Any, Any], keys: list[Any], n_wanted: int, milestones: list[Any]
@@ -120,7 +124,8 @@ class Runner:
         self._futures += futures
         if self.progress.enabled:
             counted = set(milestones)
-            for future in as_completed([future for future in futures if future.key in counted]):
+            steps = [future for future in futures if future.key in counted]
+            for future in as_completed(steps, loop=self.client.loop):
                 self.progress.step()
                 if future.status == "error":
                     future.result()

@@ -58,11 +58,15 @@ class Triangle:
         with np.errstate(over="ignore"):
             double = (block.X.astype(np.float32) != block.X).any(axis=0)
         fractional = (block.X * 256.0 % 1 != 0).any(axis=0)
-        return cls(np.linalg.qr(_shifted(block, origin)[:, :-1], mode="r"), double, fractional)
+        return cls(_r_factor(_shifted(block, origin)[:, :-1]), double, fractional)
 
     def merge(self, other: "Triangle") -> "Triangle":
-        root = np.linalg.qr(np.vstack([self.root, other.root]), mode="r")
+        root = _r_factor(np.vstack([self.root, other.root]))
         return Triangle(root, self.double | other.double, self.fractional | other.fractional)
+
+
+def _r_factor(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _rough_mean(block: Block) -> Array:

@@ -60,7 +60,7 @@ def decode(document: Document, arrays: Arrays, depth: Callable[..., Any] | None)
         raise ValueError(f"depth= is for a depth of your own; this used {document['depth']!r}.")
     chosen = document["depth"] if document["depth"] in DEPTHS else depth
     rule = Rule(find_depth(chosen), options["drop"], options["random_state"]) if chosen else None
-    parts = {name: arrays[f"cloud_{name}"] for name in _CLOUD}
+    parts: dict[str, Any] = {name: arrays[f"cloud_{name}"] for name in _CLOUD}
     expansion = Expansion(**parts, parents=list(map(frozenset, cloud["parents"])))
     design = _decode_design(document["design"])
     return Result(

@@ -206,7 +206,7 @@ def _map_term(ax: Any, cells: Any, x: Any, y: Any) -> None:
     else:
         area = float(np.clip(4000 / status.size, 3, 55))
         ax.scatter(lon[fitted & ~chosen], lat[fitted & ~chosen], area / 2, "#bbbbbb", linewidths=0)
-        ax.scatter(lon[~fitted], lat[~fitted], area / 2, REJECTED, "x", linewidths=0.7)
+        ax.scatter(lon[~fitted], lat[~fitted], area / 2, REJECTED, marker="x", linewidths=0.7)
         drawn = ax.scatter(
             lon[chosen], lat[chosen], area, values[chosen], ec="k", lw=0.2, **colours
         )

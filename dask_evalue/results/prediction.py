@@ -164,7 +164,7 @@ def _product(names: list[str], codes: Codes, slopes: Array, intercept: float, X:
 
 
 def _on_table(equation: Equation, data: Any) -> Any:
-    codes = {v.column: v.codes for v in equation.encoder.variables.values() if v.codes}
+    codes: Codes = {v.column: v.codes for v in equation.encoder.variables.values() if v.codes}
     table, columns = open_table(data, codes), equation.columns
     _require_columns(columns, table.columns, bool(equation.random))
     if hasattr(table, "frame"):
@@ -176,7 +176,8 @@ def _on_table(equation: Equation, data: Any) -> Any:
 
     text = [c for c in columns if table.columns[c].kind == "text"]
     nodes = table.partitions(columns or list(table.columns)[:1], text).nodes
-    return dd.from_map(partial(_from_node, equation), nodes, meta=("prediction", float))
+    readers = list(map(partial, nodes))  # some versions of Dask would run a bare task themselves
+    return dd.from_map(partial(_from_reader, equation), readers, meta=("prediction", float))
 
 
 def _require_columns(needed: Sequence[str], present: Any, mixed: bool = False) -> None:
@@ -193,8 +194,8 @@ def _per_frame(frame: Any, function: Any) -> Any:
     return frame.map_partitions(_per_frame, function, meta=("prediction", float))
 
 
-def _from_node(equation: Equation, node: Any) -> pd.Series:
-    return pd.Series(equation(node()), name="prediction")
+def _from_reader(equation: Equation, read: Any) -> pd.Series:
+    return pd.Series(equation(read()), name="prediction")
 
 
 def _on_dataset(equation: Equation, dataset: Any, lazy: bool) -> Any:
@@ -210,7 +211,12 @@ def _on_dataset(equation: Equation, dataset: Any, lazy: bool) -> Any:
             plannable = variable.ndim and variable.dtype.kind in "biuf"
             planned = variable.chunk("auto") if plannable and not variable.chunks else variable
             chunks |= planned.chunksizes
-        variables = [v.chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in variables]
+        variables = [  # Variable.chunk would read a sample of any text
+            v.copy(data=v.data.rechunk(tuple(chunks[dim] for dim in v.dims)))
+            if v.chunks
+            else v.chunk({dim: chunks.get(dim, -1) for dim in v.dims})
+            for v in variables
+        ]
     block = partial(_on_block, equation, names)
     result = xr.apply_ufunc(block, *variables, dask="parallelized", output_dtypes=[float])
     coords = {name: c for name, c in dataset.coords.items() if set(c.dims) <= set(result.dims)}

@@ -23,15 +23,14 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
     arrays: dict[str, Array] = {}
     document = format1.encode(result, arrays)
     checksums = {name: _checksum(array) for name, array in arrays.items()}
-    header = {"format": FORMAT, "result": document, "arrays": checksums}
+    header: Any = {"format": FORMAT, "result": document, "arrays": checksums}
     header["checksum"] = _text_checksum(document)
     with atomic_directory(path, overwrite) as folder:
         group = zarr.open_group(folder, mode="w", zarr_format=3)
         for name, array in arrays.items():
             chunks = tuple(max(1, min(length, 2**16)) for length in array.shape)
-            group.create_array(name, shape=array.shape, dtype=array.dtype, chunks=chunks)[...] = (
-                array
-            )
+            stored = group.create_array(name, shape=array.shape, dtype=array.dtype, chunks=chunks)
+            stored[...] = array
         group.attrs["dask_evalue"] = header
 
 

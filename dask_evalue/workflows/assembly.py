@@ -129,7 +129,7 @@ def _fit(found: Study, estimate: Estimate, design: Design, audit: Audit) -> Fit:
         converged=bool(estimate.converged),
         separated=bool(estimate.separated),
         n_iterations=estimate.n_iterations,
-        scale=float(getattr(estimate.model, "scale", np.sqrt(estimate.dispersion)) ** 2),
+        scale=float(np.square(getattr(estimate.model, "scale", estimate.dispersion**0.5))),
     )
     if estimate.random is None:
         return fit

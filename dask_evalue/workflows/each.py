@@ -1,6 +1,6 @@
 """`select_each`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -38,7 +38,7 @@ class Tasks:
     """A function and its arguments for each chunk of the result."""
 
     plan: Plan
-    calls: dict[tuple[int, ...], tuple[Any, ...]]
+    calls: Mapping[Any, tuple[Any, ...]]
     chunks: tuple[tuple[int, ...], ...]
     shape: tuple[int, ...]  # along `by`, which the chunks may have flattened
     coords: dict[Any, Any]
@@ -69,7 +69,8 @@ def select_by(
             runner.resume_from(open_checkpoint(options, runner, **identity))
 
         design = FormulaDesign.learn(binding, table, partitions, runner.scan)
-        portable = replace(options, client=None, **dict.fromkeys(options.roles, "given"))
+        roles: dict[str, Any] = dict.fromkeys(options.roles, "given")
+        portable = replace(options, client=None, **roles)
         selector = Selector(design.builder, pose(design, portable, warn), time_block)
         if tiled:
             tasks = _over_tiles(selector, table, binding, by)
@@ -117,12 +118,22 @@ def _over_tiles(selector: Selector, table: Table, binding: Binding, by: list[str
     plan = Plan(_STAGE, tiles.graph)
     work = plan.share(partial(each.select_tile, selector, steps), len(tiles.nodes))
     coords = {
-        name: xr.Variable(coord.dims, coord.to_numpy(), coord.attrs)  # without the store's chunks
+        name: _writable(coord)
         for name, coord in dataset.coords.items()
         if set(coord.dims) <= set(by) and name not in _RESERVED
     }
     calls = {index: (work, node) for index, node in tiles.nodes.items()}
     return Tasks(plan, calls, tiles.chunks, tuple(map(sum, tiles.chunks)), coords)
+
+
+def _writable(coord: xr.DataArray) -> xr.Variable:
+    """Without the store's chunks, and without fixed-width text, which zarr 3 does not specify."""
+    if coord.chunks and coord.dtype.kind in "biuf":
+        return xr.Variable(coord.dims, coord.data.rechunk(-1), coord.attrs)
+    values = coord.to_numpy()
+    if values.dtype.kind in "SU":
+        values = values.astype(str).astype(object)
+    return xr.Variable(coord.dims, values, coord.attrs)
 
 
 def _dataset(

@@ -37,7 +37,7 @@ def select_from(fitted: Any, options: Options, given: list[str]) -> Result:
     enforce("columns", size, "Parameters of the model", "Use select(), which can screen")
     with Runner(options.client, options.progress) as runner:
         values = {"X": model.scores, "y": np.zeros(n_rows), **options.roles}
-        design = ArrayDesign(values, None, False, {}, runner.scan, runner.compute)
+        design = ArrayDesign(values, None, False, {}, runner.compute)
         design.layout, always = _layout(fitted, design.layout)
         problem = pose(design, options, notes)
         problem = replace(problem, forced=problem.forced | always)
@@ -60,7 +60,7 @@ def select_from(fitted: Any, options: Options, given: list[str]) -> Result:
     return replace(
         result,
         formula=getattr(fitted.model, "formula", None),
-        table=result.table.drop(index="Intercept", errors="ignore"),
+        table=result.table.drop(index=[design.layout.terms[term] for term in always]),
         warnings=notes.said,
         _predictor=Predictor(ArrayModel(exog, {}), model.link, offset),
     )

@@ -148,7 +148,7 @@ class _Forecast:
         columns["observed"] = encoder.numbers(binding.formula.response, values)
         for name, equation in self.equations.items():
             columns[name] = inverse_link(self.link, equation(part, skip_unseen=True))
-        weights = binding.weights and encoder.numbers(binding.weights, values)
+        weights = encoder.numbers(binding.weights, values) if binding.weights else None
         columns[_WEIGHT] = np.ones(piece_length(part)) if weights is None else weights
         return {name: [column] for name, column in columns.items()}
 

@@ -15,7 +15,7 @@ from dask_evalue.data.sources import open_table
 from dask_evalue.errors import listing
 from dask_evalue.graph.choosing import choose
 from dask_evalue.graph.passes import Passes, Reader
-from dask_evalue.graph.pipeline import study
+from dask_evalue.graph.pipeline import check_width, study
 from dask_evalue.graph.runner import Runner
 from dask_evalue.options import Options
 from dask_evalue.results.result import Result
@@ -48,17 +48,19 @@ def select_matrix(
     with Runner(options.client, options.progress) as runner:
 
         def design_of(values: Mapping[str, Any], names: Sequence[str] | None) -> ArrayDesign:
-            scan, compute = runner.scan, runner.compute
-            return ArrayDesign(values, names, bool(intercept), options.na_values, scan, compute)
+            return ArrayDesign(values, names, bool(intercept), options.na_values, runner.compute)
 
         designs = [design_of({"X": X, "y": y, **options.roles}, names)]
+        check_width(designs[0].layout, options)
         if options.validation is not None:
             columns = designs[0].layout.columns
             designs.append(design_of(_held_out_arrays(options, columns), columns))
         if options.checkpoint is not None:
             data = [digest(d.source(tile)[0], runner.scan) for d in designs for tile in d.tiles]
-            columns = [*designs[0].layout.columns, bool(intercept)]
-            runner.resume_from(open_checkpoint(options, runner, columns=columns, data=data))
+            identity = {"columns": list(designs[0].layout.columns), "intercept": bool(intercept)}
+            runner.resume_from(open_checkpoint(options, runner, data=data, **identity))
+        for design in designs:
+            design.survey_tiles(runner.scan)
         return select_design(designs[0], (*designs, None)[1], options, runner, Notes(), None)
 
 
@@ -93,7 +95,7 @@ def select_design(
         no_columns = np.empty(0, dtype=int) if len(source.tiles) > 1 else None
         return Passes(Reader(runner, source, no_columns, on_audit))
 
-    rows, held_out = passes(design, True), validation and passes(validation, False)
+    rows, held_out = passes(design, True), passes(validation, False) if validation else None
     if held_out:  # its faults should show before the work is done, not after
         held_out.total("validate", len)
     found = study(problem, rows)

@@ -39,7 +39,9 @@ def simulate(n=900):
     y += effect(b, 0.5) + (1 + effect(a, 0.5)) * data["x0"] + (1 + effect(a, 0.4)) * data["x1"]
     y += random.normal(size=n)
     idle = np.argsort(np.argsort(y - data["x0"] - data["x1"])) % 10  # too even to be chance
-    return data.assign(y=y, a=a, b=b, c=c, lopsided=lopsided, idle=idle, w=random.uniform(0.5, 2, n))
+    return data.assign(
+        y=y, a=a, b=b, c=c, lopsided=lopsided, idle=idle, w=random.uniform(0.5, 2, n)
+    )
 
 
 def freeze():
