@@ -9,6 +9,7 @@ from dask_evalue.arrays import Array, merge
 from dask_evalue.data.labels import Labels
 from dask_evalue.errors import DataError, TooFewRowsError
 
+_RUN = 2**14  # values
 # Codes that archives use for a missing value, compared in float32.
 _CODES = np.array(
     [
@@ -32,13 +33,16 @@ class Range:
         rows, width = columns.shape
         if not rows or not width:
             return cls(np.full(width, np.inf), np.full(width, -np.inf))
-        fold = 512 // width
-        if fold > 1 and rows > 8 * fold and columns.flags.c_contiguous:
-            # NumPy reduces long rows many times faster than short ones.
+        fold = _RUN // width
+        if fold > 1 and rows > 4 * fold and columns.flags.c_contiguous:
+            # NumPy reduces short rows slowly, and a long run stays in the cache for both ends.
             whole = rows - rows % fold
-            folded = cls.of(columns[:whole].reshape(-1, fold * width))
-            ends = [folded.low.reshape(fold, -1), folded.high.reshape(fold, -1), columns[whole:]]
-            columns = np.vstack(ends)
+            runs = columns[:whole].reshape(-1, fold, width)
+            low, high = runs[0].copy(), runs[0].copy()
+            for run in runs[1:]:
+                np.minimum(low, run, out=low)
+                np.maximum(high, run, out=high)
+            columns = np.vstack([low, high, columns[whole:]])
         return cls(columns.min(axis=0).astype(float), columns.max(axis=0).astype(float))
 
     @classmethod

@@ -120,7 +120,7 @@ def _parse_numbers(values: Array, codes: Sequence[Any], name: str) -> Array:
 
 def as_labels(stored: Any, codes: Sequence[Any] = ()) -> pd.Categorical:
     if isinstance(stored, np.ma.MaskedArray):
-        stored = stored.astype(object).filled(np.nan)
+        stored = np.ma.filled(stored.astype(object), np.nan)
     if isinstance(stored.dtype, pd.CategoricalDtype):
         labels = pd.Categorical(stored)
     else:

@@ -1,7 +1,7 @@
 """Choose τ: by extended BIC, by cross-validation, or on held-out data."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from dask_evalue.graph.passes import Passes
 from dask_evalue.graph.pipeline import Study, study
 from dask_evalue.models.protocol import Estimate, weighted_derivatives
 from dask_evalue.resampling.streams import uniform, unit_keys
+from dask_evalue.selection import tuning
 from dask_evalue.selection.expansion import Terms
 from dask_evalue.selection.search import Verdict
-from dask_evalue.selection.tuning import complexity
 
 N_FOLDS = 5
 
@@ -30,38 +30,38 @@ def choose(found: Study, all_rows: Passes, validation: Passes | None) -> Choice:
     """`all_rows` has every column, as they were before any screening."""
     options, scales = found.full.problem.options, found.scales()
     tune = options.tune or ("ebic" if len(scales) > 1 or isinstance(options.tau, tuple) else None)
-    verdicts = found.verdicts(scales, distinct=len(scales) > 1 and scales[0].is_cut)
+    extended_bic = cache(partial(_extended_bic, found))
+    if len(scales) > 1 and scales[0].is_cut and options.search == "stepwise":
+        walk = tuning.plateaus(found.expansion, scales)
+        few = tuning.contenders(walk, extended_bic, _penalty(found, 1)) if tune == "ebic" else walk
+        starts = [*few][::-1]
+        verdicts = found.verdicts([scale for scale, _ in starts], [terms for _, terms in starts])
+    else:
+        verdicts = found.verdicts(scales)
     if tune is None:
-        return Choice(verdicts[0], found.refit(verdicts[0]), None, [])
-    fits = _refits(found, verdicts)
+        return Choice(verdicts[0], found.refit(verdicts[0].terms), None, [])
+    fits = [found.refit(verdict.terms) for verdict in verdicts]
     if tune == "cv":
         scores = _cross_validate(found, all_rows, verdicts)
     elif validation is not None:
         total, weight = _held_out(found, validation, fits)
         scores = total / weight
     else:
-        scores = _extended_bic(found, verdicts, fits)
+        scores = np.array([extended_bic(verdict.terms) for verdict in verdicts])
     # Among equals, the first. Rounding must not be what parts them.
     best = int(np.flatnonzero(scores <= scores.min() + 1e-10 * abs(scores.min()))[0])
     return Choice(verdicts[best], fits[best], tune, list(zip(verdicts, scores, strict=True)))
 
 
-def _refits(found: Study, verdicts: list[Verdict]) -> list[Estimate]:
-    distinct: dict[Terms, Verdict] = {verdict.terms: verdict for verdict in verdicts}
-    fits = {terms: found.refit(verdict) for terms, verdict in distinct.items()}
-    return [fits[verdict.terms] for verdict in verdicts]
+def _extended_bic(found: Study, terms: Terms) -> float:
+    misfit = found.full.model.misfit(found.refit(terms), found.full.estimate)
+    return misfit + _penalty(found, len(found.expansion.columns(terms)))
 
 
-def _extended_bic(found: Study, verdicts: list[Verdict], fits: list[Estimate]) -> Array:
-    full, scores = found.full, {}
-    layout = full.problem.layout
-    candidates = len(layout.columns) - len(full.problem.columns_of(full.problem.forced))
-    for verdict, fit in zip(verdicts, fits, strict=True):
-        if verdict.terms not in scores:
-            size = len(found.expansion.columns(verdict.terms))
-            penalty = complexity(size, fit.basis.count, candidates, bool(found.screened))
-            scores[verdict.terms] = full.model.misfit(fit, full.estimate) + penalty
-    return np.array([scores[verdict.terms] for verdict in verdicts])
+def _penalty(found: Study, size: int) -> float:
+    problem, n_rows = found.full.problem, found.full.estimate.basis.count
+    candidates = len(problem.layout.columns) - len(problem.columns_of(problem.forced))
+    return tuning.complexity(size, n_rows, candidates, bool(found.screened))
 
 
 def _held_out(found: Study, rows: Passes, fits: list[Estimate]) -> tuple[Array, float]:
@@ -89,7 +89,8 @@ def _cross_validate(found: Study, rows: Passes, verdicts: list[Verdict]) -> Arra
     for fold in range(N_FOLDS):
         view = partial(_fold, problem.options.random_state, factor, fold)
         training = study(quiet, rows.through(partial(view, False)))
-        fits = _refits(training, training.verdicts([verdict.scale for verdict in verdicts]))
+        own = training.verdicts([verdict.scale for verdict in verdicts])
+        fits = [training.refit(verdict.terms) for verdict in own]
         deviances, size = _held_out(training, rows.through(partial(view, True)), fits)
         total, weight = total + deviances, weight + size
     return total / weight

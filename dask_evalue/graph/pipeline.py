@@ -1,6 +1,6 @@
 """One selection, from the first pass to the verdict on each term."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -24,7 +24,7 @@ from dask_evalue.options import Options
 from dask_evalue.resampling.blb import BLB
 from dask_evalue.resampling.normal import draw_normal
 from dask_evalue.selection import search, tuning
-from dask_evalue.selection.expansion import Expansion
+from dask_evalue.selection.expansion import Expansion, Terms
 from dask_evalue.selection.scale import Scale, automatic_cut
 from dask_evalue.selection.search import Verdict
 from dask_evalue.settings import enforce, limit
@@ -46,6 +46,7 @@ class Study:
     sums: ScoreSums | None  # at the full fit, if the replicates' pass gave them
     expansion: Expansion
     near: Estimate  # where refits start
+    _refits: dict[Terms, Estimate] = field(default_factory=dict)
 
     def scales(self) -> list[Scale]:
         """The values of τ to choose among."""
@@ -55,16 +56,12 @@ class Study:
         tuned = options.tune or (self.screened and not options.refit)
         return tuning.ladder(scale) if scale.is_cut and tuned else [scale]
 
-    def verdicts(self, scales: list[Scale], distinct: bool = False) -> list[Verdict]:
-        """With `distinct`, scales that a neighbour's model makes redundant are passed over."""
+    def verdicts(self, scales: list[Scale], starts: list[Terms] | None = None) -> list[Verdict]:
         problem = self.full.problem
         evaluate = partial(depths.evaluate, self.full.rows.runner, self.expansion, problem.rule)
         if problem.options.search == "drop-one":
             return search.drop_one(self.expansion, scales, evaluate)
-        if distinct:
-            scales, starts = tuning.plateaus(self.expansion, scales)
-            return search.settle(self.expansion, scales, evaluate, starts)
-        return search.settle(self.expansion, scales, evaluate)
+        return search.settle(self.expansion, scales, evaluate, starts)
 
     def tau(self, verdict: Verdict) -> float:
         """Of the cloud in which the selected terms were judged."""
@@ -78,8 +75,10 @@ class Study:
         forced = full.problem.layout.owners[full.design_columns[: full.n_forced]].tolist()
         return sorted({*forced, *(full.free_terms[term] for term in verdict.terms)})
 
-    def refit(self, verdict: Verdict) -> Estimate:
-        return self.full.refit(self.expansion.columns(verdict.terms), self.near)
+    def refit(self, terms: Terms) -> Estimate:
+        if terms not in self._refits:
+            self._refits[terms] = self.full.refit(self.expansion.columns(terms), self.near)
+        return self._refits[terms]
 
 
 def study(problem: Problem, rows: Passes) -> Study:

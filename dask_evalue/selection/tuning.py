@@ -1,5 +1,6 @@
 """Choosing among values of τ."""
 
+from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
 
 import numpy as np
@@ -9,12 +10,16 @@ from dask_evalue.selection.expansion import Expansion, Terms
 from dask_evalue.selection.scale import Scale
 
 _LADDER = 2.0 ** (np.arange(-4, 21) / 6)
+_CONTENDERS = 3
+_HOPELESS = 4  # columns' worth of penalty
+
+Plateau = tuple[Scale, Terms]
 
 
 def complexity(size: int, n_rows: int, n_columns: int, screened: bool) -> float:
     """Extended BIC's penalty for `size` of `n_columns` candidates.
 
-    A search through more columns than rows overfits faster as the rows run out.
+    Screened columns are the luckiest of all, so they pay for the search twice over.
     """
     if not screened:
         return size * float(np.log(n_rows * max(n_columns, 1)))
@@ -26,9 +31,23 @@ def ladder(scale: Scale) -> list[Scale]:
     return [Scale(scale.depth, scale.value * factor, is_cut=True) for factor in _LADDER]
 
 
-def plateaus(expansion: Expansion, scales: list[Scale]) -> tuple[list[Scale], list[Terms]]:
-    """The middle of each run of scales that give one model, where that model is safest."""
-    ends = [(stepwise.search(expansion, scale.cut), scale) for scale in scales]
-    runs = [list(run) for _, run in groupby(ends, key=lambda end: end[0])]
-    middles = [run[(len(run) - 1) // 2] for run in runs]
-    return [scale for _, scale in middles], [terms for terms, _ in middles]
+def plateaus(expansion: Expansion, scales: list[Scale]) -> Iterator[Plateau]:
+    """The middle of each run of scales that give one model, from the smallest model up."""
+    runs = groupby(reversed(scales), lambda scale: stepwise.search(expansion, scale.cut))
+    for terms, run in runs:
+        alike = list(run)
+        yield alike[len(alike) // 2], terms
+
+
+def contenders(
+    candidates: Iterable[Plateau], score: Callable[[Terms], float], per_column: float
+) -> list[Plateau]:
+    """The few that score best. Large models are dear, so the walk ends once it is far behind."""
+    scores: dict[int, float] = {}
+    seen = []
+    for index, plateau in enumerate(candidates):
+        seen.append(plateau)
+        scores[index] = score(plateau[1])
+        if scores[index] > min(scores.values()) + _HOPELESS * per_column:
+            break
+    return [seen[index] for index in sorted(sorted(scores, key=scores.__getitem__)[:_CONTENDERS])]
