@@ -148,7 +148,7 @@ def write_archive(path, n_stations, n_days):
 
 
 def abess_loop(path):
-    """Only the fits are timed, so the peer pays nothing for reading."""
+    """It reads whole chunks, which is the fastest way. Gives its fits' time alone too."""
     archive, seconds, exact = xr.open_zarr(path, consolidated=False), 0.0, []
     for start in range(0, archive.sizes["station"], 100):
         cube = archive.isel(station=slice(start, start + 100))
@@ -171,7 +171,12 @@ def stations():
             seconds, maps = timed(lambda: de.select_each("y ~ .", path, by="station").compute())
             pooled, result = timed(lambda: de.select("y ~ .", path))
         exact = (maps["selected"].to_numpy() == (np.arange(10) < 5)).all(axis=1).mean()
-        rows = {"abess loop": abess_loop(path), "select_each": (seconds, exact)}
+        loop, (fits, found) = timed(lambda: abess_loop(path))
+    rows = {
+        "abess loop": (loop, found),
+        "its fits alone": (fits, found),
+        "select_each": (seconds, exact),
+    }
     rows["pooled select"] = (pooled, float(support(result) == TRUTH))
     table = pd.DataFrame(rows, ["seconds", "exact"]).T
     show(table.assign(ratio=table["seconds"] / seconds))

@@ -119,6 +119,10 @@ class GroupSums:
 
     @classmethod
     def of(cls, keys: Array, values: Array) -> "GroupSums":
+        if len(keys) and (keys[1:] >= keys[:-1]).all():
+            starts = np.append(0, np.flatnonzero(keys[1:] != keys[:-1]) + 1)
+            if 8 * len(starts) < len(keys):  # over short runs, a sparse product is faster
+                return cls(keys[starts], np.add.reduceat(values, starts))
         unique, total = adder(keys)
         flat = total @ values.reshape(len(keys), -1)
         return cls(unique, flat.reshape(len(unique), *values.shape[1:]))
@@ -137,7 +141,7 @@ class GroupSums:
 def distinct(keys: Array) -> Array:
     """The sorted distinct keys. `np.unique` hashes integers, which is many times slower."""
     keys = np.sort(keys)
-    return keys[np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))]
+    return np.append(keys[:1], keys[1:][keys[1:] != keys[:-1]])
 
 
 def adder(keys: Array) -> tuple[Array, Any]:

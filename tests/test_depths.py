@@ -10,6 +10,8 @@ from samples import TRUE, arrays
 import dask_evalue as de
 from dask_evalue.depth import DEPTHS
 from dask_evalue.depth.geometry import projector
+from dask_evalue.selection.cloud import Cloud, Rule
+from dask_evalue.selection.evalues import Comparison, compare
 
 
 def mahalanobis(points, reference):
@@ -84,6 +86,15 @@ def test_the_cut_is_where_a_drop_leaves_the_evalue_as_it_was(name, dimension):
         return np.mean(sides)
 
     assert without(0.85 * cut) > prepared.depths().mean() > without(1.15 * cut)
+
+
+@given(seed=st.integers(0, 999), model=st.frozensets(st.integers(0, 5)))
+def test_all_neighbours_at_once_equal_a_cloud_for_each(seed, model):
+    expansion = de.select_arrays(*arrays(100, 6, seed), n_resamples=50)._candidates.expansion
+    rule, taus = Rule(DEPTHS["mahalanobis"], "conditional", 0), {t: 1.0 + t for t in range(6)}
+    for term, row in enumerate(compare(expansion, rule, Comparison(model, taus))):
+        cloud = Cloud(expansion, model | {term}, rule, taus[term])
+        assert_allclose(row[:2], [cloud.depths({term: 0}).mean(), cloud.depths({}).mean()])
 
 
 def test_a_users_depth_gives_what_the_built_in_one_gives():

@@ -145,6 +145,9 @@ class InPlace(Runner):
     def split(self, seconds: float, tasks_already: int = 1) -> int:
         return 1
 
+    def map(self, stage: str, function: Callable[..., Any], jobs: Sequence[tuple]) -> list[Any]:
+        return [function(*arguments) for arguments in jobs]
+
     def execute(
         self, plan: Plan, wanted: Sequence[TaskRef], hold: Sequence[TaskRef]
     ) -> tuple[list[Any], list[Any]]:

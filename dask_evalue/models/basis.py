@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from dask_evalue.arrays import Array, invert_upper, positive_qr
 from dask_evalue.block import Block
@@ -76,7 +76,7 @@ class Basis:
     def least_squares(self) -> Array:
         slopes = self.effects
         if self.rotation is None and len(slopes):
-            slopes = linalg.solve_triangular(self.root, slopes, check_finite=False)
+            slopes = lapack.dtrtrs(self.root, slopes)[0]
         return np.append([self.response_mean] * self.intercept, slopes)
 
     def subset(self, positions: Sequence[int]) -> "Basis":

@@ -1,6 +1,7 @@
 """The Bayesian bootstrap: a Gamma(1, 1) - 1 weight for every unit."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from dask_evalue.resampling.protocol import Draws
 from dask_evalue.resampling.streams import gamma_weights, unit_keys
 
 _WEIGHTS_AT_ONCE = 2**16
+_WEIGHTS_KEPT = 2**18
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,8 @@ class Gamma:
     divisible = True
 
     def perturb(self, draws: Draws, units: Array, scores: Array) -> Array:
+        if len(units) * len(draws.replicates) <= _WEIGHTS_KEPT:
+            return _kept(tuple(units.tolist()), draws.seed, self.purpose, draws.replicates) @ scores
         keys = unit_keys(units, draws.seed, self.purpose)
         size = max(64, _WEIGHTS_AT_ONCE // len(draws.replicates))
         total = np.zeros((scores.shape[1], len(draws.replicates)))
@@ -25,3 +29,9 @@ class Gamma:
             rows = slice(start, start + size)
             total += scores[rows].T @ gamma_weights(keys[rows], draws.replicates)
         return total.T
+
+
+@lru_cache(maxsize=4)
+def _kept(units: tuple[int, ...], seed: int, purpose: str, replicates: range) -> Array:
+    """Station after station asks for the weights of the same few blocks of time."""
+    return gamma_weights(unit_keys(np.array(units), seed, purpose), replicates).T

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
@@ -38,19 +37,13 @@ class Candidates:
 
     def ratios(self, model: Iterable[str], terms: Iterable[str], taus: Array) -> Array:
         """By τ and term, the e-value of `model` without the term over that with it."""
-        inside, numbers = (
-            frozenset(map(self.terms.index, model)),
-            list(map(self.terms.index, terms)),
-        )
-        by_holder: dict[frozenset[int], list[int]] = {}
-        for term in numbers:
-            by_holder.setdefault(inside | {term} | self.expansion.parents[term], []).append(term)
-        ratios = np.empty((len(taus), len(self.terms)))
-        for (row, tau), (holder, own) in product(enumerate(taus), by_holder.items()):
-            comparison = Comparison(holder, tau, tuple(own))
+        inside = frozenset(map(self.terms.index, model))
+        numbers, ratios = list(map(self.terms.index, terms)), []
+        for tau in taus:
+            comparison = Comparison(inside, dict.fromkeys(numbers, tau))
             values = np.mean([compare(s, self._rule, comparison) for s in self._subsets], axis=0)
-            ratios[row, own] = values[:, 0] / values[:, 1]
-        return ratios[:, numbers]
+            ratios.append(values[:, 0] / values[:, 1])
+        return np.array(ratios)
 
     @property
     def _subsets(self) -> list[Expansion]:

@@ -54,6 +54,15 @@ class Expansion:
             return self
         return replace(self, deviations=self.deviations[index : index + 1])
 
+    def holder(self, model: Terms, term: int) -> Terms:
+        """The smallest model that holds both."""
+        return model if term in model else model | {term} | self.parents[term]
+
+    @cached_property
+    def simple(self) -> bool:
+        """Whether each term is one column, and needs no other."""
+        return self.n_terms == len(self.root) and not any(self.parents)
+
     def held(self, terms: Terms) -> Terms:
         """The terms that some of `terms` cannot do without."""
         return frozenset().union(*(self.parents[term] for term in terms))
@@ -61,7 +70,7 @@ class Expansion:
     @cached_property
     def evaluated(self) -> Array:
         """The evaluated replicates of all subsets together."""
-        return np.concatenate(self.deviations[:, 1])
+        return self.deviations[:, 1].reshape(-1, len(self.root))
 
     @cached_property
     def covariance(self) -> Array:

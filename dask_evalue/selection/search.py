@@ -74,26 +74,23 @@ def _next_model(expansion: Expansion, verdict: Verdict) -> Terms:
         return model - {failing[margin[failing].argmin()]}
     if passing := sorted(verdict.passing - model):
         best = passing[(margin[passing] / verdict.reference[passing]).argmax()]
-        return model | {best} | expansion.parents[best]
+        return expansion.holder(model, best)
     return model
 
 
 def _judge(
     expansion: Expansion, models: Sequence[Terms], scales: Sequence[Scale], evaluate: Evaluate
 ) -> list[Verdict]:
-    """A term is always judged in a model that holds it, so entering and leaving are one test."""
-    comparisons, owners = [], []
-    for index, (model, scale) in enumerate(zip(models, scales, strict=True)):
-        questions: dict[tuple[Terms, float], list[int]] = {}
-        for term, factor in enumerate(expansion.tau_factors.tolist()):
-            holder = model if term in model else model | {term} | expansion.parents[term]
-            questions.setdefault((holder, factor), []).append(term)
-        for (holder, factor), terms in questions.items():
-            tau = factor * scale.tau(len(expansion.columns(holder)))
-            comparisons.append(Comparison(holder, tau, tuple(terms)))
-            owners.append(index)
-    tables = np.empty((len(models), 4, expansion.n_terms))
-    for index, comparison, rows in zip(owners, comparisons, evaluate(comparisons), strict=True):
-        tables[index][:3, comparison.terms] = rows.T
-        tables[index][3, comparison.terms] = comparison.tau
-    return [Verdict(m, s, *table) for m, s, table in zip(models, scales, tables, strict=True)]
+    comparisons = [_everything(expansion, *pair) for pair in zip(models, scales, strict=True)]
+    return [
+        Verdict(c.model, scale, rows[:, 0], rows[:, 1], rows[:, 2], np.array([*c.taus.values()]))
+        for c, scale, rows in zip(comparisons, scales, evaluate(comparisons), strict=True)
+    ]
+
+
+def _everything(expansion: Expansion, model: Terms, scale: Scale) -> Comparison:
+    size, taus = len(expansion.columns(model)), {}
+    for term, factor in enumerate(expansion.tau_factors.tolist()):
+        added = expansion.columns(({term} | expansion.parents[term]) - model)
+        taus[term] = factor * scale.tau(size + len(added))
+    return Comparison(model, taus)

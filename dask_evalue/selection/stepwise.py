@@ -25,12 +25,10 @@ def search(expansion: Expansion, cut: Cut) -> Terms:
         return frozenset()
     if expansion.home is not None:
         return _descend(Sweep(expansion, expansion.home), cut).terms
-    empty = Sweep(expansion)
-    full = empty.copy()
-    for term in range(expansion.n_terms):
-        full.toggle(term)
-    forward = _descend(empty, cut)
-    backward = _descend(full, cut, known_end=forward.terms)
+    forward = _descend(Sweep(expansion), cut)
+    backward = _descend(Sweep(expansion, expansion.everything), cut, known_end=forward.terms)
+    if backward.terms == forward.terms:
+        return forward.terms
     noise = np.trace(expansion.covariance) / len(expansion.covariance)
 
     def cost(end: Sweep) -> float:
@@ -52,12 +50,14 @@ def _descend(sweep: Sweep, cut: Cut, known_end: Terms | None = None) -> Sweep:
 def _movable(sweep: Sweep) -> tuple[list[int], list[int]]:
     """The terms that may leave and those that may enter: an interaction keeps its parents."""
     expansion, terms = sweep.expansion, sweep.terms
+    if expansion.simple:
+        return sorted(terms), sorted(expansion.everything - terms)
     entering = [t for t in sorted(expansion.everything - terms) if expansion.parents[t] <= terms]
     return sorted(terms - expansion.held(terms)), entering
 
 
 def _drop_or_add(sweep: Sweep, cut: Cut) -> tuple[int, ...]:
-    strengths, size = sweep.strengths(), int(sweep.inside.sum())
+    strengths, size = sweep.strengths(), np.count_nonzero(sweep.inside)
     leaving, entering = _movable(sweep)
     if leaving:
         weakest = leaving[strengths[leaving].argmin()]
@@ -72,6 +72,12 @@ def _drop_or_add(sweep: Sweep, cut: Cut) -> tuple[int, ...]:
 
 def _swap(sweep: Sweep) -> tuple[int, ...]:
     """The exchange of two terms that improves the fit most, without growing the model."""
+    if sweep.expansion.simple:
+        (leaving, entering), gains = _movable(sweep), sweep.exchange_gains()
+        if gains.max(initial=0) <= sweep.explained * _ROUNDING:
+            return ()
+        row, column = divmod(int(gains.argmax()), len(entering))
+        return leaving[row], entering[column]
     best: tuple[int, ...] = ()
     most = sweep.explained * (1 + _ROUNDING)
     for term in _movable(sweep)[0]:

@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from dask_evalue.arrays import Array
+from dask_evalue.arrays import Array, invert_upper
 from dask_evalue.selection.expansion import Expansion, Terms
 
 
@@ -19,19 +19,19 @@ class Sweep:
         self.expansion = expansion
         self.design = (expansion.root / np.linalg.norm(expansion.root, axis=0)).T
         self.size = len(self.design)
+        full = len(terms) == expansion.n_terms
+        axes = invert_upper(self.design.T) if full else self.design
         # The axes, their images under the replicates' covariance, and their products with the
         # response all change alike, so they share one array.
-        self.state = np.column_stack(
-            [self.design, self.design @ expansion.covariance, self.design @ expansion.response]
-        )
-        self.inside = np.zeros(self.size, dtype=bool)
-        self.terms: Terms = frozenset()
-        self.explained = 0.0
+        self.state = np.column_stack([axes, axes @ expansion.covariance, axes @ expansion.response])
+        self.inside = np.full(self.size, full)
+        self.terms: Terms = terms if full else frozenset()
+        self.explained = expansion.response @ expansion.response * full
         self.widths = np.bincount(expansion.owners)
         self._hurdles = self.widths * expansion.tau_factors**2
         self._first = np.array([columns[0] for columns in expansion.term_columns])
         self._wide = np.flatnonzero(self.widths > 1).tolist()
-        for term in sorted(terms):
+        for term in sorted(terms - self.terms):
             self.toggle(term)
 
     @property
@@ -71,9 +71,19 @@ class Sweep:
         """How much of the response each term explains, or would explain, on its own axes."""
         return self._wald(self.axes)
 
+    def exchange_gains(self) -> Array:
+        """What the fit gains by each exchange, by (column that leaves, column that enters)."""
+        axes, effects, inside = self.axes, self.state[:, -1], self.inside
+        lengths = np.vecdot(axes, axes)
+        own, own_length = effects[inside, None], lengths[inside, None]
+        # With a column out, each rival's axis gains this multiple of that column's.
+        mix = axes[inside] @ self.design[~inside].T / own_length
+        rivals = (effects[~inside] + mix * own) ** 2 / (lengths[~inside] + mix**2 * own_length)
+        return rivals - own**2 / own_length
+
     def _wald(self, images: Array) -> Array:
         axes, effects = self.axes, self.state[:, -1]
-        variances = np.maximum(np.einsum("ij,ij->i", axes, images), np.finfo(float).tiny ** 0.5)
+        variances = np.maximum(np.vecdot(axes, images), 1e-150)
         statistics = (effects**2 / variances)[self._first]
         for term in self._wide:
             own = self.expansion.term_columns[term]
