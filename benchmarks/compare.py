@@ -1,6 +1,7 @@
 """Accuracy and time beside abess, the lasso, SCAD, forward stepwise and exhaustive search."""
 
 import multiprocessing
+import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -54,14 +55,18 @@ def trial(suite, design, seeds):
 
 
 def summarise(runs):
+    """Each design counts once, however many data sets it had."""
     measures = dict.fromkeys(["exact", "F1", "size"], "mean") | {"PE": "median", "seconds": "mean"}
+    by_design = runs.fillna({"snr": 0}).groupby([*DESIGN, "method"], sort=False, as_index=False)
+    runs = by_design.agg(measures)
     show(runs.groupby(["suite", "method"], sort=False).agg(measures))
     linear = runs[runs["suite"].isin(INDEPENDENT)]
     print("\nIndependent-error linear designs")
     show(linear.groupby("method", sort=False).agg(measures))
     for by in (["n", "p"], ["snr"], ["rho"]):
         show(linear.pivot_table("F1", by, "method", sort=False))
-    scores = runs.fillna({"snr": 0}).pivot_table("F1", DESIGN, "method", sort=False)
+    show(linear.pivot_table("seconds", ["n", "p"], "method", sort=False))
+    scores = runs.pivot_table("F1", DESIGN, "method", sort=False)
     leads = scores.drop(columns="default").rsub(scores["default"], axis=0)
     print("\nThe default's lead in F1, by design")
     counts = {"behind by over 0.03": (leads < -0.03).sum(), "ahead": (leads > 0.03).sum()}
@@ -71,9 +76,14 @@ def summarise(runs):
 
 
 def main():
-    given = arguments(__doc__, seeds=40, first_seed=1000, processes=2, out="comparison")
+    given = arguments(__doc__, seeds=100, first_seed=1000, processes=2, out="comparison")
     seeds = range(given.first_seed, given.first_seed + given.seeds)
-    jobs = [(suite, design, seeds) for suite, designs in SUITES.items() for design in designs]
+    fewer = seeds[: -(-len(seeds) // 4)]  # for long data, on which abess is slow
+    jobs = [
+        (s, d, fewer if d.n > 1000 else seeds) for s, designs in SUITES.items() for d in designs
+    ]
+    # With glibc's defaults, abess spends half of its time on page faults.
+    os.environ.update(MALLOC_TRIM_THRESHOLD_=str(2**28), MALLOC_MMAP_THRESHOLD_=str(2**25))
     with ProcessPoolExecutor(given.processes, multiprocessing.get_context("spawn")) as pool:
         runs = pd.concat(pool.map(trial, *zip(*jobs, strict=True)), ignore_index=True)
     (out := Path(given.out)).mkdir(exist_ok=True)

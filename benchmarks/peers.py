@@ -30,7 +30,7 @@ def splicing(sample, family):
 def lasso(sample, family):
     if family == "gaussian":
         return LassoCV().fit(sample.X, sample.y).coef_
-    model = LogisticRegressionCV(np.geomspace(0.003, 1, 12), l1_ratios=[1], solver="liblinear")
+    model = LogisticRegressionCV(Cs=np.geomspace(0.003, 1, 12), l1_ratios=[1], solver="liblinear")
     return model.set_params(scoring="neg_log_loss").fit(sample.X, sample.y).coef_[0]
 
 

@@ -9,7 +9,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask_evalue.arrays import merge_all
 from dask_evalue.graph.process import run_tuned
 
-_FAN_IN = 8
+_FAN_IN = 4  # sums by group are large, and this many wait in memory for each merge
 _BAR_STEPS = 128
 _COPIES = 64
 

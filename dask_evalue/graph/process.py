@@ -1,10 +1,8 @@
 """Settings of the whole process in which our work runs."""
 
-import ctypes
-import os
-import platform
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -13,10 +11,10 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be found)
 from threadpoolctl import ThreadpoolController
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+from dask_evalue.graph.allocator import reuse_memory
 
 _lock = threading.Lock()
-_users = 0
+_users, _last_use = 0, 0.0
 _settings = ExitStack()
 
 
@@ -26,17 +24,17 @@ def tuned_process() -> Iterator[None]:
 
     The first user applies the settings, and the last one lifts them.
     """
-    global _users
+    global _users, _last_use
     with _lock:
         if not _users:
             _settings.enter_context(_blas().limit(limits=1))
-            _reuse_memory()
         _users += 1
+    reuse_memory(_idle_for)
     try:
         yield
     finally:
         with _lock:
-            _users -= 1
+            _users, _last_use = _users - 1, time.monotonic()
             if not _users:
                 _settings.close()
 
@@ -50,21 +48,10 @@ def ignore_interrupts() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
+def _idle_for() -> float:
+    return 0 if _users else time.monotonic() - _last_use
+
+
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
-
-
-@cache
-def _mallopt() -> Callable[[int, int], int] | None:
-    return ctypes.CDLL(None).mallopt if platform.libc_ver()[0] == "glibc" else None
-
-
-def _reuse_memory() -> None:
-    """A nanny makes glibc ask the kernel for every array over 128 kB, which can triple a task."""
-    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    if trim.isdigit() and "MALLOC_MMAP_THRESHOLD_" not in os.environ and (mallopt := _mallopt()):
-        mallopt(_M_TRIM_THRESHOLD, 2**25)
-        mallopt(_M_MMAP_THRESHOLD, 2**22)
-        _settings.callback(mallopt, _M_TRIM_THRESHOLD, int(trim))
-        _settings.callback(mallopt, _M_MMAP_THRESHOLD, 2**17)
