@@ -1,9 +1,6 @@
 """Accuracy and time beside abess, the lasso, SCAD, forward stepwise and exhaustive search."""
 
-import multiprocessing
-import os
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -14,7 +11,7 @@ import pandas as pd
 from designs import Design, f1
 from figures import box_plots, headline
 from peers import methods
-from report import arguments, show, timed
+from report import arguments, processes, show, timed
 from threadpoolctl import threadpool_limits
 
 RHOS, SIGNALS = (0.35, 0.7, 0.9), ("adjacent", "spread")
@@ -82,9 +79,7 @@ def main():
     jobs = [
         (s, d, fewer if d.n > 1000 else seeds) for s, designs in SUITES.items() for d in designs
     ]
-    # With glibc's defaults, abess spends half of its time on page faults.
-    os.environ.update(MALLOC_TRIM_THRESHOLD_=str(2**28), MALLOC_MMAP_THRESHOLD_=str(2**25))
-    with ProcessPoolExecutor(given.processes, multiprocessing.get_context("spawn")) as pool:
+    with processes(given.processes) as pool:
         runs = pd.concat(pool.map(trial, *zip(*jobs, strict=True)), ignore_index=True)
     (out := Path(given.out)).mkdir(exist_ok=True)
     runs.to_csv(out / "runs.csv", index=False)

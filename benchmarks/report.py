@@ -1,9 +1,13 @@
 """Timing, and tables on standard output."""
 
 import argparse
+import multiprocessing
+import os
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from unittest import mock
 
 import pandas as pd
 
@@ -44,6 +48,17 @@ def race(repeats, **contenders):
 
 def show(table):
     print(table.to_string(float_format="{:.3g}".format), flush=True)
+
+
+@contextmanager
+def processes(count, reuse_memory=True):
+    """New processes. Unless glibc reuses memory, abess spends most of its time on page faults."""
+    settings = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+    with (
+        mock.patch.dict(os.environ, settings if reuse_memory else {}),
+        ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool,
+    ):
+        yield pool
 
 
 @contextmanager

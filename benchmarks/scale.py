@@ -1,9 +1,7 @@
 """Data larger than the workers' memory. Needs 12 GB in the temporary folder, and Linux."""
 
-import multiprocessing
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -15,7 +13,7 @@ import pandas as pd
 import xarray as xr
 import zarr
 from designs import as_frame, support
-from report import cluster, health, peak_megabytes, race, run_parts, show, timed
+from report import cluster, health, peak_megabytes, processes, race, run_parts, show, timed
 
 import dask_evalue as de
 from dask_evalue.graph.runner import Runner
@@ -129,7 +127,7 @@ def million_groups():
     """8,000,000 unsorted rows in a million groups, on two threads of one new process"""
     rows = {}
     for random in ("(1 | g)", "(1 + x0 | g)"):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        with processes(1, reuse_memory=False) as process:
             rows[random] = process.submit(_select_in_groups, random).result()
     print(pd.DataFrame(rows).T.round().astype(int))
 
@@ -149,6 +147,7 @@ def write_archive(path, n_stations, n_days):
 
 def abess_loop(path):
     """It reads whole chunks, which is the fastest way. Gives its fits' time alone too."""
+    began = time.perf_counter()
     archive, seconds, exact = xr.open_zarr(path, consolidated=False), 0.0, []
     for start in range(0, archive.sizes["station"], 100):
         cube = archive.isel(station=slice(start, start + 100))
@@ -160,7 +159,7 @@ def abess_loop(path):
             )
             seconds += took
             exact.append(set(np.flatnonzero(fit.coef_)) == TRUTH)
-    return seconds, np.mean(exact)
+    return time.perf_counter() - began, seconds, np.mean(exact)
 
 
 def stations():
@@ -171,7 +170,8 @@ def stations():
             seconds, maps = timed(lambda: de.select_each("y ~ .", path, by="station").compute())
             pooled, result = timed(lambda: de.select("y ~ .", path))
         exact = (maps["selected"].to_numpy() == (np.arange(10) < 5)).all(axis=1).mean()
-        loop, (fits, found) = timed(lambda: abess_loop(path))
+        with processes(1) as process:
+            loop, fits, found = process.submit(abess_loop, path).result()
     rows = {
         "abess loop": (loop, found),
         "its fits alone": (fits, found),

@@ -1,5 +1,7 @@
 """Site-wide defaults and limits, read from `dask.config` under the key `evalue`."""
 
+from typing import Any
+
 import dask.config
 from dask.utils import parse_bytes
 
@@ -17,12 +19,21 @@ DEFAULTS = {
 dask.config.update_defaults({"evalue": DEFAULTS})
 
 
+def current() -> dict[str, Any]:
+    """Leaving a `dask.config.set` block that began before this import takes the defaults too."""
+    return dask.config.merge(DEFAULTS, dask.config.get("evalue", {}))
+
+
+def _get(key: str) -> Any:
+    return dask.config.get(f"evalue.{key}", dask.config.get(key, config=DEFAULTS))
+
+
 def size(name: str) -> int:
-    return parse_bytes(dask.config.get(f"evalue.{name}"))
+    return parse_bytes(_get(name))
 
 
 def limit(name: str) -> int:
-    return int(dask.config.get(f"evalue.limits.{name}"))
+    return int(_get(f"limits.{name}"))
 
 
 def enforce(name: str, count: int, what: str, way_out: str) -> None:

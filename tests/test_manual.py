@@ -49,7 +49,7 @@ def write_rain_files():
 def test_a_pages_examples_run_and_print_what_it_shows(page, script, capsys):
     write_rain_files() if page.name == "files.md" else script("stations.py", "stations.zarr")
     names = {"__name__": "__main__"}
-    with dask.config.set({f"evalue.{key}": value for key, value in dask.config.get("evalue").items()}):
+    with dask.config.set({"evalue": {}}):  # so that a page's settings end with it
         for code, shown in EXAMPLE.findall(page.read_text()):
             exec(compile(code, page.name, "exec"), names)
             assert capsys.readouterr().out == shown

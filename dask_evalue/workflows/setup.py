@@ -3,8 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import dask.config
-
+from dask_evalue import settings
 from dask_evalue.data.attached import attach
 from dask_evalue.data.binding import Binding, bind
 from dask_evalue.data.design import Design, Layout
@@ -68,7 +67,7 @@ def open_checkpoint(options: Options, runner: Runner, **identity: Any) -> Checkp
     described = options.record() | {
         "family": [find_model(options.family).name, _own_settings(options.family)],
         "depth": [options.record()["depth"], _own_settings(options.depth)],
-        "evalue settings": dask.config.get("evalue"),
+        "evalue settings": settings.current(),
     }
     return Checkpoint(options.checkpoint, described | identity, runner.width)
 
