@@ -24,6 +24,7 @@ _STYLE = """
 .dask-evalue table { table-layout: auto; white-space: nowrap; }
 .dask-evalue table thead th { border-bottom: 1px solid #8888; }
 .dask-evalue table .left { text-align: left; }
+.dask-evalue table td:last-child { white-space: normal; }
 .dask-evalue .in td:first-child { font-weight: bold; }
 .dask-evalue .track { position: relative; width: 12em; height: .9em; }
 .dask-evalue .bar { height: 100%; background: #8888; }

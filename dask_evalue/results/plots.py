@@ -109,8 +109,8 @@ def plot_validation(check: "Validation", period: Any, station: str | None) -> An
     density.set(title=f"Densities in {_text(period)}", xlabel=_text(check.response))
     places.set_title(f"Selected model's residuals in {_text(period)}")
     _by_station(places, rows, station)
-    for ax in (bias, density):
-        ax.legend(frameon=False)
+    handles, labels = density.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
