@@ -68,7 +68,8 @@ def find_variable(name: str, columns: Mapping[str, Column], codes: Codes) -> Var
     matches = [column for column in dates if base in ("", column, f"{column}.dt")]
     if part in TIME_PARTS and len(matches) == 1:
         return Variable(matches[0], "date", part)
-    close = get_close_matches(name, [*columns, *(f"{column}.{part}" for column in matches)], 1)
+    close = [column for column in columns if column.casefold() == name.casefold()]
+    close += get_close_matches(name, [*columns, *(f"{column}.{part}" for column in matches)], 1)
     hint = f"Did you mean {close[0]!r}?" if close else "Put `backticks` around unusual names."
     raise ValueError(f"{name!r} is not in the data, whose columns are {listing(columns)}. {hint}")
 
