@@ -57,7 +57,7 @@ def _movable(sweep: Sweep) -> tuple[list[int], list[int]]:
 
 
 def _drop_or_add(sweep: Sweep, cut: Cut) -> tuple[int, ...]:
-    strengths, size = sweep.strengths(), np.count_nonzero(sweep.inside)
+    strengths, size = sweep.strengths(), int(np.count_nonzero(sweep.inside))
     leaving, entering = _movable(sweep)
     if leaving:
         weakest = leaving[strengths[leaving].argmin()]
