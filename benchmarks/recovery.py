@@ -67,7 +67,7 @@ def screening():
 def serial():
     """percent of null terms selected; AR(1) errors and predictors at 0.8, 500 stations"""
     rows = {}
-    for days in (365, 1000, 3650):
+    for days in (120, 365, 1000, 3650):
         series = autoregressive(np.random.default_rng(SEEDS[0]), (11, 500, days), 0.8)
         fields = {f"x{j}": series[j] for j in range(10)} | {"y": series[:3].sum(0) + series[10]}
         data = xr.Dataset({name: (("station", "time"), values) for name, values in fields.items()})

@@ -92,8 +92,9 @@ def test_groups_of_a_table_equal_stations_of_an_archive(archive):
         xr.testing.assert_allclose(maps["evalue"], expected["evalue"].reset_coords(drop=True))
 
 
-def test_time_blocks_keep_serial_dependence_from_passing_for_signal():
-    noise = np.random.default_rng(0).normal(size=(6, 120, 1500))
+@pytest.mark.parametrize("days", [365, 1500])
+def test_time_blocks_keep_serial_dependence_from_passing_for_signal(days):
+    noise = np.random.default_rng(0).normal(size=(6, 120, days))
     series = signal.lfilter([1], [1, -0.8], noise)
     data = xr.Dataset({name: (("cell", "time"), series[i]) for i, name in enumerate("yabcde")})
     assert de.select_each("y ~ .", data, by="cell")["selected"].mean() < 0.02

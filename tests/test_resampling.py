@@ -8,7 +8,7 @@ import statsmodels.api as sm
 import zarr
 from numpy.testing import assert_allclose
 from samples import TRUE, arrays, assert_same, binary, grouped
-from scipy import stats
+from scipy import linalg, stats
 
 import dask_evalue as de
 from dask_evalue.resampling.refit import Reweighting
@@ -39,6 +39,21 @@ def test_gamma_replicates_are_the_papers_formula():
     weights = gamma_weights(unit_keys(np.arange(400), 0, "weights"), range(100))
     expected = weights.T @ (design * fit.resid[:, None]) @ np.linalg.inv(design.T @ design)
     assert_allclose(deviations(result), expected[:, 1:], atol=1e-12)
+
+
+def test_scarce_groups_are_resampled_at_their_cr2_residuals():
+    X, y = arrays(p=3)
+    groups, w = np.arange(400) % 12, np.random.default_rng(0).uniform(1, 3, 400)
+    chunked = da.from_array(X, (70, 3))
+    result = de.select_arrays(chunked, y, groups=groups, weights=w, n_resamples=50)
+    design = sm.add_constant(X) * np.sqrt(w)[:, None]
+    fit, scores = sm.OLS(y * np.sqrt(w), design).fit(), []
+    for rows in (groups == g for g in range(12)):
+        left = np.eye(rows.sum()) - design[rows] @ fit.normalized_cov_params @ design[rows].T
+        scores.append(design[rows].T @ np.linalg.solve(linalg.sqrtm(left), fit.resid[rows]))
+    weights = gamma_weights(unit_keys(np.arange(12), 0, "weights"), range(100))
+    expected = weights.T @ np.array(scores) @ fit.normalized_cov_params
+    assert_allclose(deviations(result), expected[:, 1:], atol=1e-10)
 
 
 @pytest.mark.parametrize("bootstrap", SCHEMES)

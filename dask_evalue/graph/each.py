@@ -75,7 +75,8 @@ class Selector:
             block, out["time_block"][...] = self._in_blocks(block, steps[block.positions])
             if out["time_block"] > 1:
                 audit.labels[GROUPS] = Labels(distinct(block.units), ())
-                problem = replace(problem, options=replace(problem.options, groups="time"))
+                options = replace(problem.options, groups="time")
+                problem = replace(problem, options=options, serial=True)
 
         rows = Passes(Reader(InPlace(), design))
         rows.reader.adopt(block, audit)

@@ -34,6 +34,7 @@ class Problem:
     structures: Sequence[Structure]  # of any random effects
     forced: frozenset[int]  # terms
     note: Callable[[str], None]  # takes warnings
+    serial: bool = False  # whether the groups are runs of one series
 
     @cached_property
     def rule(self) -> Rule:

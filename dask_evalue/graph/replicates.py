@@ -102,7 +102,8 @@ def _weigh_groups(
     groups: GroupSums = units.rows.total("scores", units.scorer.group_sums)
     starts = range(0, len(groups.keys), _GROUPS_PER_TASK)
     parts = [slice(start, start + _GROUPS_PER_TASK) for start in starts]
-    jobs = [(draws, groups.keys[part], groups.values[part]) for draws in batches for part in parts]
+    scores = units.scorer.resampled(groups)
+    jobs = [(draws, groups.keys[part], scores[part]) for draws in batches for part in parts]
     results = units.rows.runner.map("replicates", scheme.perturb, jobs)
     return units.scorer.of_groups(groups), [merge_all(*run) for run in cut(results, len(batches))]
 

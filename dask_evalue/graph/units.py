@@ -21,6 +21,9 @@ from dask_evalue.models.scores import Scorer
 # For each coefficient: with fewer groups a mixed model's cloud is nearly singular, and until they
 # are ample its own covariance is the steadier guide.
 _FEWEST_GROUPS, _AMPLE_GROUPS = 2, 10
+# With fewer for each coefficient, least squares absorbs much of each group's error.
+_SCARCE_GROUPS = 5
+_MOST_HESSIAN_ENTRIES = 2**23  # over all groups
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,11 @@ class Units:
 
     @property
     def inflation(self) -> float:
-        """Of the scores' variance, where rows are not corrected one by one."""
+        """Of the scores' variance, where units are not corrected one by one."""
+        return 1.0 if self.scorer.group_power else self._small_sample_factor
+
+    @property
+    def _small_sample_factor(self) -> float:
         basis = self.scorer.estimate.basis
         if not self.corrected or self.scorer.leverage:
             return 1.0
@@ -60,7 +67,7 @@ class Units:
     def reported_inflation(self) -> float:
         """As statsmodels has it: its robust errors for a GLM have no correction."""
         linear = type(self.scorer.estimate.model) is Linear
-        return self.inflation if linear or self.kind == "groups" else 1.0
+        return self._small_sample_factor if linear or self.kind == "groups" else 1.0
 
 
 def find_units(full: FullFit) -> Units:
@@ -80,14 +87,17 @@ def _group_sizes(block: Block) -> GroupSums:
 def _fixed_units(full: FullFit, n_groups: int | None) -> Units:
     rows, estimate, options = full.rows, full.estimate, full.problem.options
     n, size = estimate.basis.count, estimate.basis.size
+    linear = type(estimate.model) is Linear
     if n_groups is not None:
         if n_groups <= size:
             raise TooFewRowsError(
                 f"Resampling groups needs more groups than coefficients, but there are "
                 f"{n_groups:,} for {size:,}. Use finer groups, fewer terms, or a random term."
             )
-        return Units("groups", n_groups, rows, Scorer(estimate), n_groups - 1, not options.paper)
-    linear = type(estimate.model) is Linear
+        few = n_groups < _SCARCE_GROUPS * size and n_groups * size**2 <= _MOST_HESSIAN_ENTRIES
+        power = 1.0 if full.problem.serial else 0.5  # runs of time also lose what spans their ends
+        scorer = Scorer(estimate, group_power=power * (few and linear and not options.paper))
+        return Units("groups", n_groups, rows, scorer, n_groups - 1, not options.paper)
     leverage = linear and not options.paper and _leverage_matters(estimate, full.storage)
     return Units("rows", n, rows, Scorer(estimate, leverage), n - size * linear, not options.paper)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_evalue.arrays import Array, merge
-from dask_evalue.block import Block, GroupSums, by_tile
+from dask_evalue.block import Block, GroupSums, adder, by_tile
 from dask_evalue.models.protocol import Estimate
 
 _HIGH_LEVERAGE = 0.1
@@ -27,6 +27,9 @@ class ScoreSums:
 class Scorer:
     """With `leverage`, a row's residual is divided by √(1 - h), as in HC2.
 
+    A group is resampled with its residuals divided by this `group_power` of I - H, where H is its
+    block of the hat matrix. A half is CR2, and 1 is CR3, the jackknife.
+
     With `binary`, it is resampled at the size that the model expects of it. In a small sample,
     one surprising 0 or 1 would otherwise swamp the cloud.
     """
@@ -34,19 +37,37 @@ class Scorer:
     estimate: Estimate
     leverage: bool = False
     binary: bool = False
+    group_power: float = 0.0
 
     def units(self, block: Block) -> tuple[Array, Array]:
         """The units' identities, and their scores. Groups must be whole in the block."""
         if block.groups is not None:
             sums = self.group_sums(block)
-            return sums.keys, sums.values
+            return sums.keys, self.resampled(sums)
         X, _, _, resampled, _ = self._rows(block)
         return block.positions, X * resampled[:, None]
 
     def group_sums(self, block: Block) -> GroupSums:
-        X, score, *_ = self._rows(block)
-        X *= score[:, None]
-        return GroupSums.of(block.units, X)
+        """Each group's score, with its Hessian below it if `resampled` needs that."""
+        view = self.estimate.view(block)
+        X, (_, score, _, information) = view.X, self.estimate.derivatives(view)
+        if not self.group_power:
+            X *= score[:, None]
+            return GroupSums.of(block.units, X[:, None])
+        keys, total = adder(block.units)
+        left = np.column_stack([score, X * information[:, None]])
+        members = np.split(total.indices, total.indptr[1:-1])
+        return GroupSums(keys, np.array([left[rows].T @ X[rows] for rows in members]))
+
+    def resampled(self, groups: GroupSums) -> Array:
+        scores, hessians = groups.values[:, 0], groups.values[:, 1:]
+        if not self.group_power:
+            return scores
+        whiten = self.estimate.inverse_root
+        hat, axes = np.linalg.eigh(whiten.T @ hessians @ whiten)
+        along = np.einsum("gij,gi->gj", axes, scores @ whiten)
+        along /= np.where(hat < 1 - 1e-9, 1 - hat, np.inf) ** self.group_power
+        return np.einsum("gij,gj->gi", axes, along) @ self.estimate.root
 
     def sums(self, block: Block) -> ScoreSums | None:
         if block.groups is not None:
@@ -54,8 +75,10 @@ class Scorer:
         return by_tile(self._row_sums, block)
 
     def of_groups(self, groups: GroupSums) -> ScoreSums:
-        meat = groups.values.T @ groups.values
-        return ScoreSums(len(groups.keys), groups.values.sum(axis=0), np.nan, meat, meat)
+        scores, resampled = groups.values[:, 0], self.resampled(groups)
+        meat = scores.T @ scores
+        spread = resampled.T @ resampled if self.group_power else meat
+        return ScoreSums(len(scores), scores.sum(axis=0), np.nan, meat, spread)
 
     def _row_sums(self, block: Block) -> ScoreSums:
         X, score, corrected, resampled, pearson = self._rows(block)
