@@ -146,20 +146,17 @@ def write_archive(path, n_stations, n_days):
 
 
 def abess_loop(path):
-    """It reads whole chunks, which is the fastest way. Gives its fits' time alone too."""
+    """It reads whole chunks, which is the fastest way."""
     began = time.perf_counter()
-    archive, seconds, exact = xr.open_zarr(path, consolidated=False), 0.0, []
+    archive, exact = xr.open_zarr(path, consolidated=False), []
     for start in range(0, archive.sizes["station"], 100):
         cube = archive.isel(station=slice(start, start + 100))
         cube = cube[[*(f"x{j}" for j in range(10)), "y"]].to_dataarray().transpose(..., "variable")
         for rows in cube.to_numpy():
             rows = rows[~np.isnan(rows[:, -1])]
-            took, fit = timed(
-                lambda rows=rows: abess.LinearRegression().fit(rows[:, :-1], rows[:, -1])
-            )
-            seconds += took
+            fit = abess.LinearRegression().fit(rows[:, :-1], rows[:, -1])
             exact.append(set(np.flatnonzero(fit.coef_)) == TRUTH)
-    return time.perf_counter() - began, seconds, np.mean(exact)
+    return time.perf_counter() - began, np.mean(exact)
 
 
 def stations():
@@ -170,31 +167,31 @@ def stations():
             seconds, maps = timed(lambda: de.select_each("y ~ .", path, by="station").compute())
             pooled, result = timed(lambda: de.select("y ~ .", path))
         exact = (maps["selected"].to_numpy() == (np.arange(10) < 5)).all(axis=1).mean()
-        with processes(1) as process:
-            loop, fits, found = process.submit(abess_loop, path).result()
-    rows = {
-        "abess loop": (loop, found),
-        "its fits alone": (fits, found),
-        "select_each": (seconds, exact),
-    }
-    rows["pooled select"] = (pooled, float(support(result) == TRUTH))
-    table = pd.DataFrame(rows, ["seconds", "exact"]).T
+        rows = {"select_each": (seconds, exact), "pooled": (pooled, support(result) == TRUTH)}
+        for name, reuse in {"abess loop": False, "abess loop, reusing memory": True}.items():
+            with processes(1, reuse) as process:
+                rows[name] = process.submit(abess_loop, path).result()
+    table = pd.DataFrame(rows, ["seconds", "exact"], dtype=float).T
     show(table.assign(ratio=table["seconds"] / seconds))
 
 
 def cost_model():
-    """the first pass on one core, by width, and the scheduler's time for a task"""
+    """on one core, the cost of one more row in memory and the cost that is fixed; a task's cost"""
     rows = {}
     for p in (10, 50, 200):
-        X = np.random.default_rng(0).standard_normal((40_000_000 // p, p))
-        y = X[:, :5].sum(axis=1) + np.random.default_rng(1).standard_normal(len(X))
-        with dask.config.set(scheduler="sync"):
-            took = {
-                b: min(timed(selecting(X, y, bootstrap=b))[0] for _ in range(2))
-                for b in ("blb", "normal")
+        n = 160_000_000 // p
+        X = np.random.default_rng(0).standard_normal((n, p))
+        y = X[:, :5].sum(axis=1) + np.random.default_rng(1).standard_normal(n)
+        for scheme in ("normal", de.BLB(size=16_000)):
+            runs = [selecting(X[:stop], y[:stop], bootstrap=scheme) for stop in (n // 4, n)]
+            with dask.config.set(scheduler="sync"):
+                part, whole = np.min([[timed(run)[0] for run in runs] for _ in range(2)], axis=0)
+            each = (whole - part) / (n - n // 4)
+            rows[p, getattr(scheme, "name", scheme)] = {
+                "µs a row": 1e6 * each,
+                "fixed seconds": whole - n * each,
             }
-        rows[p] = {f"ns a row, {b}": 1e9 * seconds / len(X) for b, seconds in took.items()}
-    show(pd.DataFrame(rows).T.rename_axis("p"))
+    show(pd.DataFrame(rows).T)
     with cluster(2), Runner() as runner:
         seconds, _ = timed(lambda: runner.map("nothing", abs, [(i,) for i in range(10_000)]))
     print(f"{1e3 * seconds / 10_000:.2f} ms a task")

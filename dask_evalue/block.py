@@ -140,8 +140,9 @@ class GroupSums:
 
 def distinct(keys: Array) -> Array:
     """The sorted distinct keys. `np.unique` hashes integers, which is many times slower."""
-    keys = np.sort(keys)
-    return np.append(keys[:1], keys[1:][keys[1:] != keys[:-1]])
+    if (keys[1:] < keys[:-1]).any():
+        keys = np.sort(keys)
+    return np.concatenate([keys[:1], keys[1:][keys[1:] != keys[:-1]]])
 
 
 def adder(keys: Array) -> tuple[Array, Any]:

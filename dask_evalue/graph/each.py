@@ -107,7 +107,8 @@ class Selector:
             present = distinct(steps)
             needed = max(_FEWEST_BLOCKS, 2 * (block.X.shape[1] + 1))
             length = max(1, min(round(len(present) ** 0.5), len(present) // needed))
-            steps = np.searchsorted(present, steps)
+            in_order = np.array_equal(present, steps)
+            steps = np.arange(len(steps)) if in_order else np.searchsorted(present, steps)
         return (replace(block, groups=steps // length) if length > 1 else block), length
 
 

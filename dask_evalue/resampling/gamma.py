@@ -21,7 +21,8 @@ class Gamma:
 
     def perturb(self, draws: Draws, units: Array, scores: Array) -> Array:
         if len(units) * len(draws.replicates) <= _WEIGHTS_KEPT:
-            return _kept(tuple(units.tolist()), draws.seed, self.purpose, draws.replicates) @ scores
+            weights = _kept(tuple(units.tolist()), draws.seed, self.purpose, draws.replicates)
+            return (scores.T @ weights).T
         keys = unit_keys(units, draws.seed, self.purpose)
         size = max(64, _WEIGHTS_AT_ONCE // len(draws.replicates))
         total = np.zeros((scores.shape[1], len(draws.replicates)))
@@ -34,4 +35,4 @@ class Gamma:
 @lru_cache(maxsize=4)
 def _kept(units: tuple[int, ...], seed: int, purpose: str, replicates: range) -> Array:
     """Station after station asks for the weights of the same few blocks of time."""
-    return gamma_weights(unit_keys(np.array(units), seed, purpose), replicates).T
+    return gamma_weights(unit_keys(np.array(units), seed, purpose), replicates)
