@@ -182,12 +182,12 @@ def cost_model():
         n = 160_000_000 // p
         X = np.random.default_rng(0).standard_normal((n, p))
         y = X[:, :5].sum(axis=1) + np.random.default_rng(1).standard_normal(n)
-        for scheme in ("normal", de.BLB(size=16_000)):
+        for name, scheme in {"normal": "normal", "blb": de.BLB(size=16_000)}.items():
             runs = [selecting(X[:stop], y[:stop], bootstrap=scheme) for stop in (n // 4, n)]
             with dask.config.set(scheduler="sync"):
                 part, whole = np.min([[timed(run)[0] for run in runs] for _ in range(2)], axis=0)
             each = (whole - part) / (n - n // 4)
-            rows[p, getattr(scheme, "name", scheme)] = {
+            rows[p, name] = {
                 "µs a row": 1e6 * each,
                 "fixed seconds": whole - n * each,
             }
