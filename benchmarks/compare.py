@@ -62,6 +62,8 @@ def summarise(runs):
     show(linear.groupby("method", sort=False).agg(measures))
     for by in (["n", "p"], ["snr"], ["rho"]):
         show(linear.pivot_table("F1", by, "method", sort=False))
+    show(linear.pivot_table("exact", "snr", "method", sort=False))
+    show(linear.pivot_table("PE", ["n", "p"], "method", "median", sort=False))
     show(linear.pivot_table("seconds", ["n", "p"], "method", sort=False))
     scores = runs.pivot_table("F1", DESIGN, "method", sort=False)
     leads = scores.drop(columns="default").rsub(scores["default"], axis=0)
