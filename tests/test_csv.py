@@ -29,7 +29,7 @@ SPELLINGS = {
     "UTF-16": CLEAN.encode("utf-16"),
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode("utf-16")),
     "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
@@ -189,7 +189,7 @@ def test_files_are_matched_by_name(write, tmp_path):
         ("x,y\n1,2\n3,4,5\n6,7\n8,9\n", "'3,4,5'"),
         ('x,y\n1,a\n2,"b\n3,c\n', "not closed"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged"),
     ],
 )
 def test_broken_files_are_refused(write, content, message):
