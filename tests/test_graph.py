@@ -16,6 +16,7 @@ from samples import TRUE, arrays, assert_same, binary, frame, grouped
 from waiting import until
 
 import dask_evalue as de
+from dask_evalue.graph.process import tuned_process
 
 
 def passes(X, y, **options):
@@ -77,13 +78,23 @@ def test_the_current_client_is_used_and_tasks_spread_over_its_workers(client):
     assert [len(workers[name]) for name in ("moments", "replicates", "depths")] == [2, 2, 2]
 
 
+def blas_threads():
+    return {p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"}
+
+
+def test_the_blas_limit_is_lifted_when_another_thread_finishes_last():
+    before, first, second = blas_threads(), tuned_process(), tuned_process()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        other.submit(second.__enter__).result()
+        one.submit(first.__exit__, None, None, None).result()
+        assert other.submit(blas_threads).result() == {1}
+        other.submit(second.__exit__, None, None, None).result()
+        assert one.submit(blas_threads).result() == blas_threads() == before
+
+
 def test_tasks_have_one_blas_thread_and_the_limit_is_lifted_after():
     seen = set()
-
-    def blas_threads():
-        return {
-            p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"
-        }
 
     def depth(points, reference):
         seen.update(blas_threads())

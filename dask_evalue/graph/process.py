@@ -5,12 +5,9 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
 from typing import Any
 
-import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be found)
-from threadpoolctl import ThreadpoolController
-
+from dask_evalue.graph import blas
 from dask_evalue.graph.allocator import reuse_memory
 
 _lock = threading.Lock()
@@ -20,18 +17,19 @@ _settings = ExitStack()
 
 @contextmanager
 def tuned_process() -> Iterator[None]:
-    """One BLAS thread, since Dask supplies the parallelism, and temporaries that reuse memory.
+    """One BLAS thread, and temporaries that reuse memory.
 
     The first user applies the settings, and the last one lifts them.
     """
     global _users, _last_use
     with _lock:
         if not _users:
-            _settings.enter_context(_blas().limit(limits=1))
+            _settings.enter_context(blas.limit_process())
         _users += 1
     reuse_memory(_idle_for)
     try:
-        yield
+        with blas.limit_thread():
+            yield
     finally:
         with _lock:
             _users, _last_use = _users - 1, time.monotonic()
@@ -50,8 +48,3 @@ def ignore_interrupts() -> None:
 
 def _idle_for() -> float:
     return 0 if _users else time.monotonic() - _last_use
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
