@@ -47,8 +47,10 @@ def test_killing_a_worker_in_each_stage_changes_nothing(tmp_path):
     stages = {"moments", "cross-products", "replicates", "depths", "newton", "subset", "screen"}
     expected = [job() for job in jobs]
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    # Deaths are many here, and Dask would give up on a task, or on a nanny.
+    patient = {"scheduler.allowed-failures": 10, "deploy.lost-worker-timeout": "1h"}
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 10}),  # deaths are many here
+        dask.config.set({f"distributed.{key}": value for key, value in patient.items()}),
         LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **loopback) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

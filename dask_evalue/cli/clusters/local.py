@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import dask
 from distributed import Client, LocalCluster
 
 from dask_evalue.cli import signals
@@ -16,7 +17,9 @@ from dask_evalue.cli.clusters.network import LOOPBACK, PRIVATE_DASHBOARD
 @contextmanager
 def local_client(placement: Placement) -> Iterator[Client]:
     memory = "auto" if placement.memory is None else units.n_bytes(placement.memory, "--memory")
-    with cleanup_stack() as stack:
+    # Dask would close the nanny of a worker that dies twice within this time, and not replace it.
+    patient = {"distributed.deploy.lost-worker-timeout": "1000h"}
+    with dask.config.set(patient), cleanup_stack() as stack:
         # A cluster that is half started cannot be closed.
         with signals.deferred(), signals.children_deaf_to_ctrl_c():
             cluster = LocalCluster(
