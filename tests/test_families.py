@@ -153,6 +153,53 @@ def test_a_fitted_models_nuisance_parameter_is_no_term():
         de.select_fitted(expected, family="poisson")
 
 
+def test_a_fitted_models_clusters_are_resampled():
+    data = frame(1000, 4).assign(g=np.arange(1000) // 20)
+    model = smf.ols(formula := "y ~ x0 + x1 + x2 + x3", data)
+    expected = de.select_fitted(model.fit(), groups=data["g"])
+    for fitted in (
+        model.fit(cov_type="cluster", cov_kwds={"groups": data["g"]}),
+        smf.gee(formula, "g", data).fit(),
+    ):
+        assert_allclose(de.select_fitted(fitted).table["evalue"], expected.table["evalue"])
+    serial = model.fit(cov_type="HAC", cov_kwds={"maxlags": 3})
+    assert_same(de.select_fitted(serial, groups=data["g"]), expected)
+    with pytest.raises(ValueError, match="cov_type='HAC'. Pass groups="):
+        de.select_fitted(serial)
+
+
+def test_a_fit_that_is_no_maximum_of_a_likelihood_is_refused():
+    data = frame(500, 3).assign(g=np.arange(500) // 10)
+    with pytest.raises(TypeError, match="QuantReg does not"):
+        de.select_fitted(smf.quantreg("y ~ x0", data).fit())
+    with pytest.raises(TypeError, match="it has Exchangeable"):
+        de.select_fitted(
+            smf.gee("y ~ x0", "g", data, cov_struct=sm.cov_struct.Exchangeable()).fit()
+        )
+    model, signs = smf.glm("y ~ x0 + x1", data), data.assign(y=1 * (data["y"] > 0))
+    lasso = smf.logit("y ~ x0 + x1", signs).fit_regularized(alpha=20, disp=0)
+    for fitted in (model.fit_constrained("x0 = 0"), model.fit_regularized(alpha=0.5), lasso):
+        with pytest.raises(ValueError, match="no penalty or constraint"):
+            de.select_fitted(fitted)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_tuning_is_the_same_with_normalised_weights(family):
+    weights = np.random.default_rng(0).uniform(0.5, 2, 2000)
+    for scale in (1, 1 / weights.sum(), 1000):
+        options = {"family": family, "weights": weights * scale, "tune": "ebic"}
+        assert de.select_arrays(*binary(2000), **options).selected == TRUE
+
+
+@pytest.mark.filterwarnings("ignore:.*separated")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wide_logistic_model_whose_search_empties_on_the_way(seed):
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(120, 1000))
+    y = random.logistic(size=120) < 3 * (X[:, 3] - X[:, 700])
+    assert de.select_arrays(X, y, family="binomial").selected == ["x3", "x700"]
+
+
 def test_separation_is_flagged():
     X, _ = arrays()
     with pytest.warns(de.EValueWarning, match="separated"):

@@ -15,6 +15,8 @@ from dask_evalue.models.protocol import Derivatives, Estimate
 
 _LINKS = {"Logit": "Logit", "Probit": "Probit"}
 _LINKS |= dict.fromkeys(["Poisson", "NegativeBinomial", "NegativeBinomialP"], "Log")
+_FARTHEST = 0.5  # standard errors
+_REFIT = "Fit it again with no penalty or constraint, or use select()."
 
 
 class Scores(Linear):
@@ -26,8 +28,27 @@ class Scores(Linear):
         return Derivatives(*[np.ones_like(eta)] * 4)
 
 
+def declared_groups(fitted: Any) -> Any:
+    """The clusters that a fit's own standard errors allow for, if there are any."""
+    kind = str(getattr(fitted, "cov_type", "")).lower()
+    if hasattr(fitted.model, "cov_struct"):  # GEE
+        return fitted.model.groups
+    if kind == "cluster" and (groups := np.squeeze(fitted.cov_kwds["groups"])).ndim == 1:
+        return groups
+    if kind.startswith(("cluster", "hac", "nw-")):
+        raise ValueError(
+            f"Only clusters of one dimension can be resampled, but the fit has cov_type="
+            f"{fitted.cov_type!r}. Pass groups=, such as runs of time, to say what stays together."
+        )
+    return None
+
+
 class Given(Linear):
     def __init__(self, fitted: Any) -> None:
+        if hasattr(fitted, "constraints") or type(fitted).__name__.startswith("Regularized"):
+            raise ValueError(
+                f"The fit must maximise its likelihood, but it was held back. {_REFIT}"
+            )
         self.fitted, self.model = fitted, fitted.model
         self.parameters = np.asarray(fitted.params, dtype=float)
         self.least_squares = hasattr(self.model, "wexog") and hasattr(fitted, "wresid")
@@ -36,12 +57,19 @@ class Given(Linear):
         try:
             self.scores = self._scores(self.parameters)
             self.hessian = self._hessian(self.parameters)
+            self._loglike(self.parameters)  # quantile regression has all else that we look for
         except (AttributeError, NotImplementedError, TypeError):
             self.scores = self.hessian = np.empty(0)
         if self.parameters.ndim != 1 or self.scores.shape[1:] != self.parameters.shape:
             raise TypeError(
-                f"The model must offer score_obs and hessian for one vector of parameters, but "
-                f"{self.name} does not. Use select() with family= or a random term instead."
+                f"The model must offer loglike, score_obs and hessian for one vector of "
+                f"parameters, but {self.name} does not. Use select() with family= or a random term."
+            )
+        working = type(getattr(self.model, "cov_struct", None)).__name__
+        if working not in ("NoneType", "Independence"):
+            raise TypeError(
+                f"A GEE must have an independent working correlation, but it has {working}. "
+                "Use select() with groups= or a random term."
             )
         if (np.asarray(getattr(self.model, "freq_weights", 1)) != 1).any():
             raise ValueError("Rows are resampled, so none may stand for several. Use var_weights.")
@@ -65,7 +93,10 @@ class Given(Linear):
             converged = getattr(self.fitted, "mle_retvals", {}).get("converged", True)
             converged = converged and getattr(self.fitted, "converged", True)
             theta, hessian = self.parameters[basis.columns], self.hessian
-            return self._estimate(basis, theta, hessian, bool(converged), 0)
+            estimate = self._estimate(basis, theta, hessian, bool(converged), 0)
+            if converged:
+                self._require_maximum(estimate)
+            return estimate
         theta, passes, converged = near.one_step(basis), 0, False
         while passes < MAX_PASSES and not converged:
             whole, passes = self._embed(basis, theta), passes + 1
@@ -80,6 +111,16 @@ class Given(Linear):
 
     def misfit(self, estimate: Estimate, full: Estimate) -> float:
         return 2 * estimate.loss
+
+    def _require_maximum(self, estimate: Estimate) -> None:
+        """Replicates are drawn about the point where the scores sum to zero."""
+        gradient = self.scores.sum(axis=0)[estimate.basis.columns]
+        gap = np.linalg.norm(gradient @ estimate.inverse_root) / self._dispersion**0.5
+        if gap > _FARTHEST:
+            raise ValueError(
+                f"The fit must maximise its likelihood, but this one is {gap:.2g} standard errors "
+                f"away. {_REFIT}"
+            )
 
     @property
     def _dispersion(self) -> float:

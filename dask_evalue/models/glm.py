@@ -65,7 +65,8 @@ class GLM:
 
     def derivatives(self, y: Array, eta: Array) -> Derivatives:
         link, variance = self.family.link, self.family.variance
-        mean = link.inverse(eta)
+        with np.errstate(over="ignore"):  # a separated logit overflows on its way to 0
+            mean = link.inverse(eta)
         loss = self.family.resid_dev(y, mean) ** 2 / 2
         if self._power:
             loss[(mean < 0) | (mean > (1 if self.kind == "Binomial" else np.inf))] = np.inf
@@ -94,8 +95,11 @@ class GLM:
         if self.kind not in _COUNTS:
             return profiled_misfit(estimate)
         # A binary response cannot be overdispersed, and its Pearson statistic is erratic.
-        binary = self.kind == "Binomial" and full.basis.weight == full.basis.count
-        return 2 * estimate.loss / (1 if binary else max(full.dispersion, 1))
+        mean_weight = full.basis.weight / full.basis.count
+        if self.kind == "Binomial" and mean_weight == 1:
+            return 2 * estimate.loss
+        # Weights that were normalised shrink the deviance, and its floor with it.
+        return 2 * estimate.loss / max(full.dispersion, min(mean_weight, 1))
 
     def _cold_start(self, rows: Rows, basis: Basis) -> tuple[Array, Array]:
         """A regression of the linked response on the columns, and one on the intercept alone."""

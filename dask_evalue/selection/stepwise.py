@@ -72,14 +72,15 @@ def _drop_or_add(sweep: Sweep, cut: Cut) -> tuple[int, ...]:
 
 def _swap(sweep: Sweep) -> tuple[int, ...]:
     """The exchange of two terms that improves the fit most, without growing the model."""
+    rounding = abs(sweep.explained) * _ROUNDING  # an emptied model can explain a hair below zero
     if sweep.expansion.simple:
         (leaving, entering), gains = _movable(sweep), sweep.exchange_gains()
-        if gains.max(initial=0) <= sweep.explained * _ROUNDING:
+        if gains.max(initial=0) <= rounding:
             return ()
         row, column = divmod(int(gains.argmax()), len(entering))
         return leaving[row], entering[column]
     best: tuple[int, ...] = ()
-    most = sweep.explained * (1 + _ROUNDING)
+    most = sweep.explained + rounding
     for term in _movable(sweep)[0]:
         without = sweep.copy()
         without.toggle(term)

@@ -15,7 +15,7 @@ from dask_evalue.graph.problem import FullFit
 from dask_evalue.graph.runner import Runner
 from dask_evalue.models.aliasing import Storage
 from dask_evalue.models.basis import Basis
-from dask_evalue.models.given import Given
+from dask_evalue.models.given import Given, declared_groups
 from dask_evalue.options import Options
 from dask_evalue.results.prediction import ArrayModel, Predictor
 from dask_evalue.results.result import Result
@@ -33,6 +33,8 @@ def select_from(fitted: Any, options: Options, given: list[str]) -> Result:
     if refused := refused + [f"tune={options.tune}"] * (options.tune in ("cv", "holdout")):
         raise ValueError(f"A fitted model has settled {listing(refused)}. Use select() for that.")
     model, notes = Given(fitted), Notes()
+    if options.groups is None:
+        options = replace(options, groups=declared_groups(fitted))
     n_rows, size = model.scores.shape
     enforce("columns", size, "Parameters of the model", "Use select(), which can screen")
     with Runner(options.client, options.progress) as runner:
