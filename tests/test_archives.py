@@ -123,6 +123,20 @@ def test_rolling_scores_are_those_of_a_plain_loop(years):
         assert list(kept["station"]) == list(now["station"])
 
 
+def test_periods_that_may_not_follow_time_are_warned_of():
+    rows = frame(400).assign(time=pd.date_range("2000-01-01", periods=400))
+
+    def periods(over, rows=rows):
+        return list(de.rolling_validation("y ~ x0", rows, over=over, window=11).scores.index)
+
+    with pytest.warns(de.EValueWarning, match="come round again"):
+        periods("month")
+    with pytest.warns(de.EValueWarning, match="run alphabetically"):
+        periods("p", rows.assign(p=rows["time"].dt.strftime("%b %Y")))
+    iso = rows.assign(p=rows["time"].dt.strftime("%Y-%m"))
+    assert periods("p", iso) == ["2000-12", "2001-01", "2001-02"]
+
+
 def test_nothing_from_the_forecast_period_reaches_its_model(years):
     def forecasts(rows):
         formula = "y ~ bs(x0, df=5) + scale(x1) + x2"

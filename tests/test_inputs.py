@@ -135,6 +135,15 @@ def test_duplicate_names_are_an_error():
         de.select("y ~ .", frame().rename(columns={"x1": "x0"}))
 
 
+def test_common_slips_get_their_own_advice():
+    with pytest.raises(ValueError, match=r"power with \*\*"):
+        de.select("y ~ I(x0^2)", frame())
+    with pytest.raises(TypeError, match="Swap the two"):
+        de.select(frame(), "y ~ x0")
+    with pytest.raises(TypeError, match="'offset' must name a column that both"):
+        de.select("y ~ x0", frame(), offset=frame()["x1"], tune="holdout", validation=frame())
+
+
 def test_limits_refuse_at_once_and_name_the_way_out():
     many = pd.DataFrame({"y": np.arange(3000.0), "id": [f"s{i}" for i in range(3000)]})
     with pytest.raises(ValueError, match=r"past the limit of 2,000.*random"):

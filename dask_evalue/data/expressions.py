@@ -139,6 +139,8 @@ class Expression:
         match node:
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return [left, right]
+            case ast.BinOp(op=ast.BitXor()):
+                raise ValueError(f"Cannot use {self.text!r}: write a power with **, not with ^.")
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 return [operand]
             case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:

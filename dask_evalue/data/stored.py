@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping, Sequence, Sized
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -84,21 +85,29 @@ class Aligned:
                 )
         self.lengths, self.widths = _chunks(lead, tiled)
         self.starts = np.cumsum([0, *self.lengths]).tolist()
-        self.arrays, self.graph = dict(arrays), {}
+        self.arrays = dict(arrays)
+
+    @cached_property
+    def _lazy(self) -> dict[str, Any]:
+        """Put off until needed: a huge graph takes minutes, and the call may yet be refused."""
         lazy = {
             name: array if array.chunks[0] == self.lengths else array.rechunk({0: self.lengths})
-            for name, array in arrays.items()
+            for name, array in self.arrays.items()
             if dask.is_dask_collection(array)
         }
         # Optimised together, so that a response made from X does not make X twice.
-        for name, array in zip(lazy, dask.optimize(*lazy.values()), strict=True):
-            self.arrays[name] = array
-            self.graph.update(array.__dask_graph__())
-        self._lazy_names = {name: self.arrays[name].name for name in lazy}
+        return dict(zip(lazy, dask.optimize(*lazy.values()), strict=True))
+
+    @cached_property
+    def graph(self) -> dict[Any, Any]:
+        graph: dict[Any, Any] = {}
+        for array in self._lazy.values():
+            graph.update(array.__dask_graph__())
+        return graph
 
     def node(self, name: str, block: int, columns: Array | None = None) -> Any:
         array, rows = self.arrays[name], slice(self.starts[block], self.starts[block + 1])
-        if name in self._lazy_names:
+        if name in self._lazy:
             return self._lazy_node(name, block, columns)
         where: Any = rows if columns is None else (rows, _as_slice(columns))
         if hasattr(array, "chunks"):
@@ -106,7 +115,7 @@ class Aligned:
         return DataNode(None, array[where])
 
     def _lazy_node(self, name: str, block: int, columns: Array | None) -> Any:
-        chunks, key = self.arrays[name].chunks, self._lazy_names[name]
+        chunks, key = self._lazy[name].chunks, self._lazy[name].name
         if len(chunks) == 1 or (columns is None and len(chunks[1]) == 1):
             return TaskRef((key, block, *[0] * (len(chunks) - 1)))
         if columns is not None and not len(columns):

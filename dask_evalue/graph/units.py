@@ -90,9 +90,11 @@ def _fixed_units(full: FullFit, n_groups: int | None) -> Units:
     linear = type(estimate.model) is Linear
     if n_groups is not None:
         if n_groups <= size:
+            fix = "Use finer groups, fewer terms, or a random term"
+            fix = "Shorten time_block, or use fewer terms" if full.problem.serial else fix
             raise TooFewRowsError(
                 f"Resampling groups needs more groups than coefficients, but there are "
-                f"{n_groups:,} for {size:,}. Use finer groups, fewer terms, or a random term."
+                f"{n_groups:,} for {size:,}. {fix}."
             )
         few = n_groups < _SCARCE_GROUPS * size and n_groups * size**2 <= _MOST_HESSIAN_ENTRIES
         power = 1.0 if full.problem.serial else 0.5  # runs of time also lose what spans their ends

@@ -15,7 +15,7 @@ from dask_evalue.data.formula_design import FormulaDesign
 from dask_evalue.data.labels import Labels, locate
 from dask_evalue.data.survey import complete_rows
 from dask_evalue.data.table import POSITION, Piece, Table
-from dask_evalue.data.variables import DATE_UNIT
+from dask_evalue.data.variables import DATE_UNIT, Variable
 from dask_evalue.errors import DataError, listing
 from dask_evalue.graph.runner import Runner
 from dask_evalue.models.links import inverse_link
@@ -28,6 +28,7 @@ from dask_evalue.workflows.setup import Notes, data_identity, open_and_bind, ope
 
 _MODELS = ("full", "selected")
 _WEIGHT = "\0weight"
+_ISO_PERIOD = r"\d{4}([-/]W?\d\d([-/]\d\d)?|[-/ ]?[QH]\d|[-/]\d{4})"  # these sort as time does
 
 
 def validate(
@@ -45,21 +46,21 @@ def validate(
         raise ValueError("Held-out data could hold the period being forecast. Use tune='cv'.")
     with Runner(options.client, options.progress) as runner:
         table, binding = open_and_bind(formula, data, options, runner, also_read=[over])
-        if binding.variables[over].kind == "date" and not binding.variables[over].part:
-            Notes()(f"Each date in {over!r} is a period, in {DATE_UNIT}. Is '{over}.year' meant?")
+        notes = Notes()
+        _check_date_periods(binding.variables[over], over, notes)
         partitions = binding.partitions(table)
         if options.checkpoint is not None:
             identity = {"over": [over, int(window), str(periods), str(carry)], "formula": formula}
             identity["data"] = data_identity(data, table, partitions, runner)
             runner.resume_from(open_checkpoint(options, runner, **identity))
         seen = runner.scan("periods", partitions, partial(_periods, binding, over))
-        known = _in_order(seen, over, table)
+        known = _in_order(seen, over, table, notes)
         carried = _carried(table, binding, over, carry)
         text = {name for name in carried if table.columns[name].kind == "text"}
         names = list(dict.fromkeys([*binding.columns, *carried]))
         forecast_rows = table.partitions(names, binding.only_labels | text)
 
-        notes, frames, chosen = Notes(), {}, {}
+        frames, chosen = {}, {}
         for index in _forecast_periods(known, over, window, periods):
             # Levels, knots and scalings are learnt anew too, from the window alone.
             past = binding.within(over, known[index - window : index])
@@ -83,7 +84,17 @@ def _periods(binding: Binding, over: str, piece: Piece) -> Labels:
     return Labels.of([complete_rows(binding, piece, None)[0][over]])
 
 
-def _in_order(seen: Labels, over: str, table: Table) -> list[Any]:
+def _check_date_periods(variable: Variable, over: str, notes: Notes) -> None:
+    if variable.kind == "date" and not variable.part:
+        notes(f"Each date in {over!r} is a period, in {DATE_UNIT}. Is '{over}.year' meant?")
+    elif variable.part not in (None, "year"):
+        notes(
+            f"The values of {over!r} come round again. If the data span more than one round, each "
+            "window holds rows from after its forecast. Use 'year', or a column that counts periods."
+        )
+
+
+def _in_order(seen: Labels, over: str, table: Table, notes: Notes) -> list[Any]:
     """Text sorts as it reads, so that period "10" comes after "9"."""
     index = seen.index([over])
     declared = table.columns[over].levels if over in table.columns else None
@@ -91,7 +102,13 @@ def _in_order(seen: Labels, over: str, table: Table) -> list[Any]:
         return index[np.argsort(locate(level_keys(declared), seen.keys))].tolist()
     if index.dtype.kind not in "biuf" and index.astype(str).str.fullmatch(r"-?[1-9]\d*|0").all():
         index = index.astype(np.int64)
-    return index.sort_values().tolist()
+    ordered = index.sort_values().tolist()
+    if isinstance(ordered[0] if ordered else 0, str) and not index.str.fullmatch(_ISO_PERIOD).all():
+        notes(
+            f"The periods in {over!r} are text, so they run alphabetically: {listing(ordered)}. "
+            "If time does not, give numbers, or a Categorical with its categories in order."
+        )
+    return ordered
 
 
 def _forecast_periods(known: list[Any], over: str, window: int, periods: Any) -> list[int]:

@@ -24,6 +24,12 @@ from dask_evalue.workflows.setup import Notes, data_identity, open_and_bind, ope
 
 
 def select_table(formula: str, data: Any, options: Options) -> Result:
+    arrays = [role for role, value in options.roles.items() if not isinstance(value, str)]
+    if options.validation is not None and arrays:
+        raise TypeError(
+            f"With validation, {listing(arrays)} must name a column that both tables have, but "
+            "it is an array. Add it to each of them."
+        )
     with Runner(options.client, options.progress) as runner:
         table, binding = open_and_bind(formula, data, options, runner)
         sources = [(data, table, binding.partitions(table))]

@@ -42,6 +42,8 @@ class Notes:
 def open_and_bind(
     formula: str, data: Any, options: Options, runner: Runner, **reading: Sequence[str]
 ) -> tuple[Table, Binding]:
+    if not isinstance(formula, str) and isinstance(data, str) and "~" in data:
+        raise TypeError(f"The formula, {data!r}, must come before the data. Swap the two.")
     roles = {r: v if isinstance(v, str) else array_column(r) for r, v in options.roles.items()}
     arrays = {roles[r]: v for r, v in options.roles.items() if not isinstance(v, str)}
     table = attach(open_table(data, options.na_values), arrays, runner.scan)
