@@ -46,9 +46,7 @@ def declared_groups(fitted: Any) -> Any:
 class Given(Linear):
     def __init__(self, fitted: Any) -> None:
         if hasattr(fitted, "constraints") or type(fitted).__name__.startswith("Regularized"):
-            raise ValueError(
-                f"The fit must maximise its likelihood, but it was held back. {_REFIT}"
-            )
+            raise ValueError(f"The fit must maximise its likelihood, but it does not. {_REFIT}")
         self.fitted, self.model = fitted, fitted.model
         self.parameters = np.asarray(fitted.params, dtype=float)
         self.least_squares = hasattr(self.model, "wexog") and hasattr(fitted, "wresid")

@@ -82,9 +82,14 @@ def subset_path(
     path: list[list[int]] = []
     costs: list[float] = []
     model: list[int] = []
+    left_behind: set[frozenset[int]] = set()
     while len(model) <= most and len(costs) - np.argmin([*costs, np.inf]) <= _PATIENCE:
-        rss, addition, swap = _moves(gram, forced, model)
-        if swap:
+        try:
+            rss, addition, swap = _moves(gram, forced, model)
+        except np.linalg.LinAlgError:  # a separated fit leaves weight on only a few rows
+            break
+        if swap and frozenset(model) not in left_behind:  # rounding must not swap in circles
+            left_behind.add(frozenset(model))
             model[swap[0]] = swap[1]
             continue
         path.append(sorted(model))
@@ -92,7 +97,7 @@ def subset_path(
         if addition is None:
             break
         model.append(addition)
-    return path, int(np.argmin(costs))
+    return path or [[]], int(np.argmin([*costs, np.inf]))
 
 
 def _moves(

@@ -23,7 +23,7 @@ def complexity(size: int, n_rows: int, n_columns: int, screened: bool) -> float:
     """
     if not screened:
         return size * float(np.log(n_rows * max(n_columns, 1)))
-    return size * float(np.log(n_rows) + 2 * np.log(n_columns))
+    return size * float(np.log(n_rows) + 2 * np.log(max(n_columns, 1)))
 
 
 def ladder(scale: Scale) -> list[Scale]:

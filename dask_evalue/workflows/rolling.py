@@ -90,7 +90,7 @@ def _check_date_periods(variable: Variable, over: str, notes: Notes) -> None:
     elif variable.part not in (None, "year"):
         notes(
             f"The values of {over!r} come round again. If the data span more than one round, each "
-            "window holds rows from after its forecast. Use 'year', or a column that counts periods."
+            "window holds rows from after its forecast. Use 'year', or a count of periods."
         )
 
 
