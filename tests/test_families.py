@@ -164,7 +164,7 @@ def test_a_fitted_models_clusters_are_resampled():
         assert_allclose(de.select_fitted(fitted).table["evalue"], expected.table["evalue"])
     serial = model.fit(cov_type="HAC", cov_kwds={"maxlags": 3})
     assert_same(de.select_fitted(serial, groups=data["g"]), expected)
-    with pytest.raises(ValueError, match="cov_type='HAC'. Pass groups="):
+    with pytest.raises(ValueError, match=r"cov_type='HAC'\. Pass groups="):
         de.select_fitted(serial)
 
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from samples import TRUE, arrays, assert_same, frame, grouped
 
 import dask_evalue as de
+from dask_evalue.selection.screening import subset_path
 
 
 def chunkings(total):
@@ -133,6 +134,16 @@ def test_negative_weights_and_too_few_groups():
 def test_duplicate_names_are_an_error():
     with pytest.raises(ValueError, match="'x0' more than once"):
         de.select("y ~ .", frame().rename(columns={"x1": "x0"}))
+
+
+def test_screening_with_every_term_forced():
+    result = de.select_arrays(*arrays(p=3), screen="sis", keep=["x0", "x1", "x2"])
+    assert result.selected == ["x0", "x1", "x2"]
+
+
+def test_a_screening_path_ends_where_its_columns_turn_singular():
+    path, cheapest = subset_path(np.ones((4, 4)), [0, 1], most=2, cost=lambda rss, size: rss)
+    assert path[cheapest] == []
 
 
 def test_common_slips_get_their_own_advice():
