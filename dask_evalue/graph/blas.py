@@ -33,8 +33,13 @@ def _give_up_control() -> None:
 
 
 @cache
+def _loaded() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
 def _libraries(per_thread: bool) -> ThreadpoolController:
-    found = ThreadpoolController().select(user_api="blas")
+    found = _loaded()
     paths = [library["filepath"] for library in found.info() if _per_thread(library) == per_thread]
     return found.select(filepath=paths)
 

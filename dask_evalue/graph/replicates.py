@@ -67,8 +67,7 @@ def draw(units: Units, options: Options, subsets: Subsets | None) -> Replicates:
     n_batches = units.rows.runner.split(seconds, n_parts) if scheme.divisible else 1
     batches = [Draws(batch, seed, units.count) for batch in cut(range(count), n_batches)]
     sums, totals = (_weigh_groups if by_group else _weigh_rows)(units, scheme, batches)
-    joined = totals[0] if len(totals) == 1 else np.concatenate(totals)
-    return Replicates((joined @ whiten)[None], sums, name)
+    return Replicates((np.concatenate(totals) @ whiten)[None], sums, name)
 
 
 def score_sums(units: Units, subsets: Subsets | None) -> ScoreSums:

@@ -90,8 +90,11 @@ def _fixed_units(full: FullFit, n_groups: int | None) -> Units:
     linear = type(estimate.model) is Linear
     if n_groups is not None:
         if n_groups <= size:
-            fix = "Use finer groups, fewer terms, or a random term"
-            fix = "Shorten time_block, or use fewer terms" if full.problem.serial else fix
+            fix = (
+                "Shorten time_block, or use fewer terms"
+                if full.problem.serial
+                else "Use finer groups, fewer terms, or a random term"
+            )
             raise TooFewRowsError(
                 f"Resampling groups needs more groups than coefficients, but there are "
                 f"{n_groups:,} for {size:,}. {fix}."

@@ -43,10 +43,23 @@ def declared_groups(fitted: Any) -> Any:
     return None
 
 
+def _refuse_unsuitable(fitted: Any) -> None:
+    if hasattr(fitted, "constraints") or type(fitted).__name__.startswith("Regularized"):
+        raise ValueError(f"The fit must maximise its likelihood, but it does not. {_REFIT}")
+    if hasattr(fitted.model, "cov_struct"):
+        working = type(fitted.model.cov_struct).__name__
+        if working != "Independence":
+            raise TypeError(
+                f"A GEE must have an independent working correlation, but it has {working}. "
+                "Use select() with groups= or a random term."
+            )
+    if (np.asarray(getattr(fitted.model, "freq_weights", 1)) != 1).any():
+        raise ValueError("Rows are resampled, so none may stand for several. Use var_weights.")
+
+
 class Given(Linear):
     def __init__(self, fitted: Any) -> None:
-        if hasattr(fitted, "constraints") or type(fitted).__name__.startswith("Regularized"):
-            raise ValueError(f"The fit must maximise its likelihood, but it does not. {_REFIT}")
+        _refuse_unsuitable(fitted)
         self.fitted, self.model = fitted, fitted.model
         self.parameters = np.asarray(fitted.params, dtype=float)
         self.least_squares = hasattr(self.model, "wexog") and hasattr(fitted, "wresid")
@@ -63,14 +76,6 @@ class Given(Linear):
                 f"The model must offer loglike, score_obs and hessian for one vector of "
                 f"parameters, but {self.name} does not. Use select() with family= or a random term."
             )
-        working = type(getattr(self.model, "cov_struct", None)).__name__
-        if working not in ("NoneType", "Independence"):
-            raise TypeError(
-                f"A GEE must have an independent working correlation, but it has {working}. "
-                "Use select() with groups= or a random term."
-            )
-        if (np.asarray(getattr(self.model, "freq_weights", 1)) != 1).any():
-            raise ValueError("Rows are resampled, so none may stand for several. Use var_weights.")
 
     @property
     def name(self) -> str:

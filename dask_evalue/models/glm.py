@@ -94,8 +94,8 @@ class GLM:
     def misfit(self, estimate: Estimate, full: Estimate) -> float:
         if self.kind not in _COUNTS:
             return profiled_misfit(estimate)
-        # A binary response cannot be overdispersed, and its Pearson statistic is erratic.
         mean_weight = full.basis.weight / full.basis.count
+        # A binary response cannot be overdispersed, and its Pearson statistic is erratic.
         if self.kind == "Binomial" and mean_weight == 1:
             return 2 * estimate.loss
         # Weights that were normalised shrink the deviance, and its floor with it.

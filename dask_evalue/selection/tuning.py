@@ -21,9 +21,8 @@ def complexity(size: int, n_rows: int, n_columns: int, screened: bool) -> float:
 
     Screened columns are the luckiest of all, so they pay for the search twice over.
     """
-    if not screened:
-        return size * float(np.log(n_rows * max(n_columns, 1)))
-    return size * float(np.log(n_rows) + 2 * np.log(max(n_columns, 1)))
+    searches = 2 if screened else 1
+    return size * float(np.log(n_rows) + searches * np.log(max(n_columns, 1)))
 
 
 def ladder(scale: Scale) -> list[Scale]:

@@ -1,5 +1,6 @@
 """`rolling_validation`."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -103,7 +104,7 @@ def _in_order(seen: Labels, over: str, table: Table, notes: Notes) -> list[Any]:
     if index.dtype.kind not in "biuf" and index.astype(str).str.fullmatch(r"-?[1-9]\d*|0").all():
         index = index.astype(np.int64)
     ordered = index.sort_values().tolist()
-    if isinstance(ordered[0] if ordered else 0, str) and not index.str.fullmatch(_ISO_PERIOD).all():
+    if any(isinstance(label, str) and not re.fullmatch(_ISO_PERIOD, label) for label in ordered):
         notes(
             f"The periods in {over!r} are text, so they run alphabetically: {listing(ordered)}. "
             "If time does not, give numbers, or a Categorical with its categories in order."
