@@ -11,6 +11,7 @@ import dask.dataframe as dd
 import numpy as np
 import pytest
 import threadpoolctl
+import zarr
 from distributed import get_task_stream
 from samples import TRUE, arrays, assert_same, binary, frame, grouped
 from waiting import until
@@ -39,6 +40,24 @@ def test_passes_of_a_linear_selection(bootstrap, most):
     count, result = passes(*arrays(4000), bootstrap=bootstrap)
     assert count == most and result.selected == TRUE
     assert passes(*arrays(4000), bootstrap=bootstrap, tau=[2, 4, 8])[0] == most
+
+
+@pytest.mark.parametrize("bootstrap", ["normal", "gamma", "moon", "sdb"])
+def test_a_zarr_array_is_read_twice(bootstrap):
+    """Dask shares a chunk of its own among tasks, but nothing does so for a store."""
+    X, y = arrays(4000)
+    reads = Counter()
+
+    class Counting(zarr.storage.MemoryStore):
+        async def get(self, key, *arguments, **options):
+            reads[key] += 1
+            return await super().get(key, *arguments, **options)
+
+    stored = zarr.create_array(Counting(), data=X, chunks=(500, X.shape[1]))
+    reads.clear()
+    with dask.config.set({"evalue.cache-size": 0, "evalue.block-size": 1, "num_workers": 2}):
+        assert de.select_arrays(stored, y, bootstrap=bootstrap).selected == TRUE
+    assert list(reads.values()) == [2] * 8
 
 
 def test_a_glm_takes_a_pass_a_step_and_fewer_from_the_subsets_fit():

@@ -156,7 +156,7 @@ class Passes:
 
     def gather(self, stage: str, sampler: Sampler, sums: Sums = len) -> tuple[Any, "Subsets"]:
         """`total`, while also collecting the sampler's subsets."""
-        job = Job(stage, self._seen(partial(_both, sums, sampler)), _first, sampler.count)
+        job = Job(stage, self._seen(partial(both, sums, sampler)), _first, sampler.count)
         (total,), nodes = self.reader.run(stage, [job])
         return total, Subsets(self, sampler, nodes)
 
@@ -207,6 +207,11 @@ class Subsets:
         return runner.map(stage, function, list(enumerate(self.nodes or ())))
 
 
+def both(first: Sums, second: Sums, block: Block) -> tuple[Any, Any]:
+    """Two sums for one reading of the block."""
+    return first(block), second(block)
+
+
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 
@@ -236,10 +241,6 @@ def _through(views: Sequence[View], sums: Sums, block: Block) -> Any:
     for view in views:
         block = view(block)
     return _sums(sums, block)
-
-
-def _both(sums: Sums, sampler: Sampler, block: Block) -> tuple[Any, Any]:
-    return sums(block), sampler(block)
 
 
 def _first(pair: tuple[Any, Any] | None) -> Any:

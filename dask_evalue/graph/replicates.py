@@ -8,7 +8,7 @@ import numpy as np
 from dask_evalue.arrays import Array, cut, merge_all
 from dask_evalue.block import Block, GroupSums, by_tile
 from dask_evalue.errors import TooFewRowsError
-from dask_evalue.graph.passes import Job, Subsets
+from dask_evalue.graph.passes import Job, Subsets, both
 from dask_evalue.graph.units import Units
 from dask_evalue.models.scores import Scorer, ScoreSums
 from dask_evalue.options import Options
@@ -83,12 +83,13 @@ def score_sums(units: Units, subsets: Subsets | None) -> ScoreSums:
 def _weigh_rows(
     units: Units, scheme: Scheme, batches: list[Draws]
 ) -> tuple[ScoreSums, list[Array]]:
-    jobs = [Job("scores", units.scorer.sums)] + [
-        Job("replicates", partial(by_tile, partial(_perturb_rows, units.scorer, scheme, draws)))
-        for draws in batches
+    """Each job reads the rows, so the sandwich's sums ride with the first batch."""
+    first, *others = [
+        partial(by_tile, partial(_perturb_rows, units.scorer, scheme, draws)) for draws in batches
     ]
-    sums, *totals = units.rows.totals("replicates", jobs)
-    return sums, totals
+    jobs = [Job("replicates", job) for job in (partial(both, units.scorer.sums, first), *others)]
+    (sums, total), *totals = units.rows.totals("replicates", jobs)
+    return sums, [total, *totals]
 
 
 def _perturb_rows(scorer: Scorer, scheme: Scheme, draws: Draws, block: Block) -> Array:
