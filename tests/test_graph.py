@@ -3,6 +3,7 @@
 import ast
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -17,6 +18,7 @@ from samples import TRUE, arrays, assert_same, binary, frame, grouped
 from waiting import until
 
 import dask_evalue as de
+from dask_evalue.graph import runner
 from dask_evalue.graph.process import tuned_process
 
 
@@ -42,8 +44,14 @@ def test_passes_of_a_linear_selection(bootstrap, most):
     assert passes(*arrays(4000), bootstrap=bootstrap, tau=[2, 4, 8])[0] == most
 
 
+@pytest.fixture
+def sliced(monkeypatch):
+    """Even a small block is worth sharing among tasks."""
+    monkeypatch.setattr(runner, "_WORTH_A_SLICE", 1e-9)
+
+
 @pytest.mark.parametrize("bootstrap", ["normal", "gamma", "moon", "sdb"])
-def test_a_zarr_array_is_read_twice(bootstrap):
+def test_a_zarr_array_is_read_twice(bootstrap, sliced):
     """Dask shares a chunk of its own among tasks, but nothing does so for a store."""
     X, y = arrays(4000)
     reads = Counter()
@@ -95,6 +103,21 @@ def test_the_current_client_is_used_and_tasks_spread_over_its_workers(client):
     for task in stream.data:
         workers[dask.utils.key_split(task["key"])].add(task["worker"])
     assert [len(workers[name]) for name in ("moments", "replicates", "depths")] == [2, 2, 2]
+
+
+@pytest.mark.parametrize("cache", [0, "1MiB"])
+@pytest.mark.parametrize("bootstrap", ["gamma", "moon", "sdb"])
+def test_a_few_long_blocks_are_shared_among_tasks(client, request, bootstrap, cache):
+    X, y = arrays(2002)
+    y[:500] = np.nan  # one block is empty, and the last has fewer rows than slices
+    run = partial(de.select_arrays, da.from_array(X, (500, -1)), y, bootstrap=bootstrap)
+    with dask.config.set({"evalue.cache-size": cache}):
+        whole = run()
+        request.getfixturevalue("sliced")
+        with get_task_stream(client) as stream:
+            assert_same(run(client=client), whole)
+    names = Counter(dask.utils.key_split(task["key"]) for task in stream.data)
+    assert names["replicates"] == 5 * 7
 
 
 def blas_threads():

@@ -7,7 +7,7 @@ from itertools import accumulate
 from operator import itemgetter, methodcaller
 from typing import Any
 
-from dask.task_spec import Task
+from dask.task_spec import Task, TaskRef
 
 from dask_evalue import settings
 from dask_evalue.arrays import Array
@@ -84,13 +84,12 @@ class Reader:
         else:
             blocks = self.blocks(plan)
         keep = self._worth_keeping
-        if keep:
+        if keep or (self._kept is None and any(job.n_slices > 1 for job in jobs)):
             blocks = [plan.add("read", _same, block) for block in blocks]
 
         wanted, hold = [], list(blocks) if keep else []
         for job in jobs:
-            shared = plan.share(partial(_audited_sums if first else _sums, job.sums), len(blocks))
-            total = plan.merged(job.name, [plan.add(job.name, shared, block) for block in blocks])
+            total = plan.merged(job.name, job.parts(plan, blocks, first))
             if job.n_subsets:
                 hold += [plan.add("subset", _subset, total, first, i) for i in range(job.n_subsets)]
             if job.finish:
@@ -121,6 +120,18 @@ class Job:
     sums: Sums
     finish: Callable[[Any], Any] | None = None  # applied to the total before it leaves the cluster
     n_subsets: int = 0  # if any, the total is a pair whose second part holds them
+    n_slices: int = 1  # tasks among which a block's rows are shared, in a pass after the first
+
+    def parts(self, plan: Plan, blocks: Sequence[Any], audited: bool) -> list[TaskRef]:
+        """The tasks whose results add up to the total, in the order of the rows."""
+        sums = partial(_audited_sums if audited else _sums, self.sums)
+        if self.n_slices == 1:
+            shared = plan.share(sums, len(blocks))
+            return [plan.add(self.name, shared, block) for block in blocks]
+        assert not audited
+        shared = plan.share(partial(_of_slice, sums, self.n_slices), len(blocks) * self.n_slices)
+        slices = range(self.n_slices)
+        return [plan.add(self.name, shared, block, index) for block in blocks for index in slices]
 
 
 @dataclass(frozen=True)
@@ -235,6 +246,10 @@ def _sums(sums: Sums, block: Block) -> Any:
 
 def _audited_sums(sums: Sums, built: tuple[Audit, Block]) -> tuple[Audit, Any]:
     return built[0], _sums(sums, built[1])
+
+
+def _of_slice(sums: Sums, count: int, block: Block, index: int) -> Any:
+    return sums(block.take(slice(len(block) * index // count, len(block) * (index + 1) // count)))
 
 
 def _through(views: Sequence[View], sums: Sums, block: Block) -> Any:

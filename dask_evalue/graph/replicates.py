@@ -66,7 +66,11 @@ def draw(units: Units, options: Options, subsets: Subsets | None) -> Replicates:
     seconds = seconds_to_weigh(units.count, len(whiten), count)
     n_batches = units.rows.runner.split(seconds, n_parts) if scheme.divisible else 1
     batches = [Draws(batch, seed, units.count) for batch in cut(range(count), n_batches)]
-    sums, totals = (_weigh_groups if by_group else _weigh_rows)(units, scheme, batches)
+    if by_group:
+        sums, totals = _weigh_groups(units, scheme, batches)
+    else:
+        n_slices = units.rows.runner.slices(seconds, n_parts) if len(batches) == 1 else 1
+        sums, totals = _weigh_rows(units, scheme, batches, n_slices)
     return Replicates((np.concatenate(totals) @ whiten)[None], sums, name)
 
 
@@ -81,13 +85,14 @@ def score_sums(units: Units, subsets: Subsets | None) -> ScoreSums:
 
 
 def _weigh_rows(
-    units: Units, scheme: Scheme, batches: list[Draws]
+    units: Units, scheme: Scheme, batches: list[Draws], n_slices: int
 ) -> tuple[ScoreSums, list[Array]]:
     """Each job reads the rows, so the sandwich's sums ride with the first batch."""
     first, *others = [
         partial(by_tile, partial(_perturb_rows, units.scorer, scheme, draws)) for draws in batches
     ]
-    jobs = [Job("replicates", job) for job in (partial(both, units.scorer.sums, first), *others)]
+    with_sums = partial(both, units.scorer.sums, first)
+    jobs = [Job("replicates", job, n_slices=n_slices) for job in (with_sums, *others)]
     (sums, total), *totals = units.rows.totals("replicates", jobs)
     return sums, [total, *totals]
 

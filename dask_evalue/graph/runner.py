@@ -19,6 +19,8 @@ from dask_evalue.graph.process import ignore_interrupts, tuned_process
 from dask_evalue.graph.progress import Progress
 
 _WORTH_A_TASK = 0.004  # seconds
+_WORTH_A_SLICE = 0.2  # seconds; another worker may have to fetch the whole block for it
+_TASKS_TO_BALANCE = 16  # for each thread
 _submitting = threading.Lock()
 
 
@@ -60,6 +62,11 @@ class Runner:
         if self.client is not None:  # a cluster's width can be used, whatever the overhead
             return min(wanted, max(4, int(seconds / _WORTH_A_TASK)))
         return min(wanted, max(1, int(seconds / tasks_already / (4 * _WORTH_A_TASK))))
+
+    def slices(self, seconds: float, n_tasks: int) -> int:
+        """Into how many parts to cut each of a few long tasks, so that threads finish together."""
+        wanted = -(-_TASKS_TO_BALANCE * self.width // n_tasks)
+        return max(1, min(wanted, int(seconds / n_tasks / _WORTH_A_SLICE)))
 
     def run(
         self, plan: Plan, wanted: Sequence[TaskRef], hold: Sequence[TaskRef] = ()
@@ -143,6 +150,9 @@ class InPlace(Runner):
         self.client, self.checkpoint, self.width = None, None, 1
 
     def split(self, seconds: float, tasks_already: int = 1) -> int:
+        return 1
+
+    def slices(self, seconds: float, n_tasks: int) -> int:
         return 1
 
     def map(self, stage: str, function: Callable[..., Any], jobs: Sequence[tuple]) -> list[Any]:
