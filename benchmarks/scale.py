@@ -70,13 +70,17 @@ def store():
 
 
 def workers():
-    """gamma weights on 2,000,000 × 20, with one worker and with two"""
+    """gamma weights on 2,000,000 × 20; one worker and two take turns, on new clusters"""
+
+    def seconds(count):
+        with cluster(count):
+            de.select_arrays(*(zarr.array(a[:1000]) for a in (X, y)))  # the workers import zarr
+            return timed(selecting(X, y, bootstrap="gamma"))[0]
+
     with stored(2_000_000, 20, (100_000, 20)) as (X, y):
-        seconds = {}
-        for count in (1, 2):
-            with cluster(count):
-                seconds[count] = min(timed(selecting(X, y, bootstrap="gamma"))[0] for _ in range(2))
-    print(f"one: {seconds[1]:.1f} s, two: {seconds[2]:.1f} s, ratio {seconds[1] / seconds[2]:.2f}")
+        rounds = pd.DataFrame([{"one": seconds(1), "two": seconds(2)} for _ in range(12)])
+    table = pd.concat([rounds, rounds.agg(["min", "mean"])])
+    show(table.assign(ratio=table["one"] / table["two"]))
 
 
 def billion():

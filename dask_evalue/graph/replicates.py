@@ -91,8 +91,8 @@ def _weigh_rows(
     first, *others = [
         partial(by_tile, partial(_perturb_rows, units.scorer, scheme, draws)) for draws in batches
     ]
-    with_sums = partial(both, units.scorer.sums, first)
-    jobs = [Job("replicates", job, n_slices=n_slices) for job in (with_sums, *others)]
+    jobs = [Job("replicates", partial(both, units.scorer.sums, first), n_slices=n_slices)]
+    jobs += [Job("replicates", batch, n_slices=n_slices) for batch in others]
     (sums, total), *totals = units.rows.totals("replicates", jobs)
     return sums, [total, *totals]
 
