@@ -83,6 +83,45 @@ class Design:
         return Sample(X, X @ beta + scale * noise, beta, self.rho, groups)
 
 
+@dataclass(frozen=True)
+class OtherDesign:
+    """Any number of true terms, random in place, sign and size, among other kinds of predictor."""
+
+    n: int
+    p: int
+    size: int
+    predictors: str  # "independent", "equicorrelated", "blocks" or "skewed"
+    strong: bool
+    errors: str  # "normal", "t3", "binomial" or "poisson"
+
+    family = Design.family
+
+    def draw(self, seed):
+        random = np.random.default_rng([seed, *str(self).encode()])
+        X, beta = self._predictors(random), np.zeros(self.p)
+        sizes = random.choice([-1, 1], self.size) * random.uniform(0.5, 1.5, self.size)
+        beta[random.choice(self.p, self.size, replace=False)] = sizes
+        variance = {"binomial": (4, 16), "poisson": (0.25, 1)}.get(self.errors, (1, 8))[self.strong]
+        beta *= np.sqrt(variance) / np.std(X @ beta)
+        signal = X @ beta
+        responses = {
+            "normal": lambda: signal + random.standard_normal(self.n),
+            "t3": lambda: signal + random.standard_t(3, self.n) / np.sqrt(3),
+            "binomial": lambda: random.binomial(1, special.expit(signal)),
+            "poisson": lambda: random.poisson(np.exp(signal)),
+        }
+        return Sample(X, responses[self.errors]().astype(float), beta, np.nan)
+
+    def _predictors(self, random):
+        if self.predictors == "skewed":
+            X = np.exp(0.7 * autoregressive(random, (self.n, self.p), 0.5))
+            return (X - X.mean(axis=0)) / X.std(axis=0)
+        kinds = {"independent": (1, 0), "equicorrelated": (self.p, 0.5), "blocks": (5, 0.7)}
+        width, rho = kinds[self.predictors]
+        own, shared = random.standard_normal((2, self.n, self.p))
+        return np.sqrt(1 - rho) * own + np.sqrt(rho) * shared[:, np.arange(self.p) // width]
+
+
 def as_frame(X, **others):
     return pd.DataFrame(X).add_prefix("x").assign(**others)
 

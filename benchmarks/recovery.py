@@ -1,15 +1,18 @@
 """How often the true terms are found where dependence, size or width makes that hard."""
 
+import warnings
 from itertools import product
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
-from designs import Design, as_frame, autoregressive, f1, support
+from designs import Design, OtherDesign, as_frame, autoregressive, f1, support
 from peers import default, splicing
-from report import run_parts, show
+from report import processes, run_parts, show
 from scipy import special
+from threadpoolctl import threadpool_limits
 
 import dask_evalue as de
 
@@ -64,6 +67,35 @@ def screening():
     show(table[["default", "abess"]].mean())
 
 
+def _mean_f1(design):
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1), dask.config.set(scheduler="sync"):
+        scores = [
+            [f1(set(np.flatnonzero(m(s, design.family))), s.support) for m in (default, splicing)]
+            for s in map(design.draw, SEEDS[:40])
+        ]
+    return vars(design) | dict(zip(("default", "abess"), np.mean(scores, axis=0), strict=True))
+
+
+def other_designs():
+    """mean F1 with other sizes, predictors and errors than the comparison's, 40 data sets each"""
+    shapes = ((80, 30), (300, 50), (150, 120), (150, 600))
+    kinds = [("normal", p) for p in ("independent", "equicorrelated", "blocks", "skewed")]
+    kinds += product(("t3", "binomial", "poisson"), ("independent", "blocks"))
+    designs = [
+        OtherDesign(*shape, size, predictors, strong, errors)
+        for shape, size, (errors, predictors) in product(shapes, (2, 10, 20), kinds)
+        for strong in (False, True)
+    ]
+    with processes(2) as pool:
+        table = pd.DataFrame(pool.map(_mean_f1, designs))
+    table["lead"] = table["default"] - table["abess"]
+    for by in (["errors"], ["errors", "size"], ["errors", "n", "p"]):
+        show(table.groupby(by, sort=False)[["default", "abess", "lead"]].mean())
+    print(f"{len(table)} designs; ahead by over 0.03 in {sum(table['lead'] > 0.03)}; behind in:")
+    show(table[table["lead"] < -0.03].sort_values("lead"))
+
+
 def serial():
     """percent of null terms selected; AR(1) errors and predictors at 0.8, 500 stations"""
     rows = {}
@@ -79,4 +111,4 @@ def serial():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, groups, weak_signals, screening, serial)
+    run_parts(__doc__, groups, weak_signals, screening, other_designs, serial)

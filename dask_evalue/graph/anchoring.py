@@ -31,6 +31,7 @@ class Anchor:
     fit: Estimate  # of those terms
     point: Estimate  # the same, in the full model's coordinates
     gradient: Array  # of the loss there
+    leniency: Array | None = None  # a factor on each term's τ, once refits have vetted the anchor
 
     @property
     def one_step(self) -> Estimate:
@@ -54,7 +55,7 @@ def needs_anchor(full: FullFit, units: Units) -> bool:
 def find_anchor(full: FullFit, scale: Scale) -> Anchor:
     """Alternate between fitting and searching, from the empty model and from the full one."""
     whole = Anchor(None, full.estimate, full.estimate, np.zeros_like(full.estimate.theta))
-    expansion = _model_based(full, whole)
+    expansion = model_based(full, whole)
     starts: list[Terms] = [frozenset()]
     if full.estimate.converged:
         starts.append(stepwise.search(expansion, scale.cut))
@@ -65,10 +66,10 @@ def find_anchor(full: FullFit, scale: Scale) -> Anchor:
             if terms in tried:
                 break
             fit = full.refit(expansion.columns(terms), anchor.one_step)
-            if not fit.converged or (following := _anchor_at(full, terms, fit)) is None:
+            if not fit.converged or (following := anchor_at(full, terms, fit)) is None:
                 break
             tried[terms] = anchor = following
-            terms = stepwise.search(_model_based(full, anchor), scale.cut)
+            terms = stepwise.search(model_based(full, anchor), scale.cut)
     anchors = list(tried.values()) or [whole]
     largest = max((each.fit for each in anchors), key=lambda fit: fit.basis.size)
 
@@ -80,7 +81,7 @@ def find_anchor(full: FullFit, scale: Scale) -> Anchor:
     return min(anchors, key=cost)
 
 
-def _anchor_at(full: FullFit, terms: Terms, fit: Estimate) -> Anchor | None:
+def anchor_at(full: FullFit, terms: Terms, fit: Estimate) -> Anchor | None:
     basis = full.estimate.basis
     if isinstance(full.model, Mixed):
         return Anchor(terms, fit, full.model.with_variances(fit), np.zeros(basis.size))
@@ -95,7 +96,7 @@ def _anchor_at(full: FullFit, terms: Terms, fit: Estimate) -> Anchor | None:
     )
 
 
-def _model_based(full: FullFit, anchor: Anchor) -> Expansion:
+def model_based(full: FullFit, anchor: Anchor) -> Expansion:
     """With stand-in replicates whose covariance is exactly the model's, so nothing is drawn."""
     size = anchor.point.basis.size
     deviations = np.tile(np.eye(size) * np.sqrt(size * anchor.point.dispersion), (1, 2, 1))

@@ -16,6 +16,7 @@ from dask_evalue.graph.refitting import refit
 from dask_evalue.graph.replicates import Replicates
 from dask_evalue.graph.screening import screen
 from dask_evalue.graph.units import Units, find_units
+from dask_evalue.graph.vetting import needs_vetting, vet
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.moments import Moments
 from dask_evalue.models.protocol import Estimate
@@ -99,12 +100,16 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> St
             per_column = tuning.complexity(1, units.count, len(problem.layout.columns), True)
             scale = replace(scale, value=per_column**0.5)
         anchor = find_anchor(full, scale)
+        if not screened and needs_vetting(full, anchor, scale.value):
+            anchor = vet(full, anchor, scale.value)
         scorer = Scorer(anchor.point, binary=full.binary)
         drawn = replicates.draw(replace(units, scorer=scorer, corrected=False), options, subsets)
         # The residuals at the anchor have lost only what its own few coefficients took.
         inflation = units.at(anchor.fit).inflation if units.kind != "model covariance" else 1
         near, sums = anchor.one_step, None
         expansion = full.expansion(near, drawn.deviations * np.sqrt(inflation), anchor.terms)
+        if anchor.leniency is not None and anchor.terms is not None:
+            expansion = replace(expansion, leniency=anchor.leniency, vetted=anchor.terms)
     else:
         if options.refit:
             tau = scale.tau(len(full.design_columns) - full.n_forced)

@@ -26,6 +26,7 @@ class Expansion:
     parents: Sequence[Terms]  # for each term, the terms that it cannot do without
     home: Terms | None = None  # the submodel that this is an expansion about, if not the full one
     leniency: Array | None = None  # for each term, a factor on its τ, and so on its cut
+    vetted: Terms = frozenset()  # `home` again, if refits, which know better, searched around it
 
     @property
     def n_terms(self) -> int:

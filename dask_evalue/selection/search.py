@@ -1,7 +1,7 @@
 """Apply the rule, keep a term if the e-value falls without it, until nothing changes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,11 +33,11 @@ class Verdict:
 
 def drop_one(expansion: Expansion, scales: Sequence[Scale], evaluate: Evaluate) -> list[Verdict]:
     models = [expansion.everything] * len(scales)
-    verdicts = []
-    for verdict in _judge(expansion, models, scales, evaluate):
-        kept = verdict.passing | expansion.held(verdict.passing)
-        verdicts.append(Verdict(**{**vars(verdict), "terms": kept}))
-    return verdicts
+    return [_as_judged(expansion, v) for v in _judge(expansion, models, scales, evaluate)]
+
+
+def _as_judged(expansion: Expansion, verdict: Verdict) -> Verdict:
+    return replace(verdict, terms=verdict.passing | expansion.held(verdict.passing))
 
 
 def settle(
@@ -48,9 +48,12 @@ def settle(
 ) -> list[Verdict]:
     """The stepwise search at each scale. All go in step, so that their depths share tasks.
 
-    Should a search cycle, it ends at its last model in which every term passes.
+    Should a search cycle, it ends at its last model in which every term passes. It also ends
+    when a vetted term fails, since the expansion would misjudge the rest without that term.
     """
-    starts = starts or [stepwise.search(expansion, scale.cut) for scale in scales]
+    starts = starts or [
+        expansion.vetted or stepwise.search(expansion, scale.cut) for scale in scales
+    ]
     models = dict(enumerate(starts))
     visited: list[set[Terms]] = [set() for _ in scales]
     ends: dict[int, Verdict] = {}
@@ -59,7 +62,9 @@ def settle(
         for index, verdict in zip(list(models), verdicts, strict=True):
             visited[index].add(verdict.terms)
             following = _next_model(expansion, verdict)
-            if following >= verdict.terms:
+            if (verdict.terms - following) & expansion.vetted:
+                ends[index], following = _as_judged(expansion, verdict), verdict.terms
+            elif following >= verdict.terms:
                 ends[index] = verdict
             if following in visited[index]:
                 del models[index]

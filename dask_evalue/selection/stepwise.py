@@ -42,12 +42,12 @@ def _descend(sweep: Sweep, cut: Cut, known_end: Terms | None = None) -> Sweep:
     visited: set[Terms] = set()
     while sweep.terms not in visited and sweep.terms != known_end:
         visited.add(sweep.terms)
-        for term in _drop_or_add(sweep, cut) or _swap(sweep):
+        for term in _drop_or_add(sweep, cut) or best_swap(sweep):
             sweep.toggle(term)
     return sweep
 
 
-def _movable(sweep: Sweep) -> tuple[list[int], list[int]]:
+def movable(sweep: Sweep) -> tuple[list[int], list[int]]:
     """The terms that may leave and those that may enter: an interaction keeps its parents."""
     expansion, terms = sweep.expansion, sweep.terms
     if expansion.simple:
@@ -58,7 +58,7 @@ def _movable(sweep: Sweep) -> tuple[list[int], list[int]]:
 
 def _drop_or_add(sweep: Sweep, cut: Cut) -> tuple[int, ...]:
     strengths, size = sweep.strengths(), int(np.count_nonzero(sweep.inside))
-    leaving, entering = _movable(sweep)
+    leaving, entering = movable(sweep)
     if leaving:
         weakest = leaving[strengths[leaving].argmin()]
         if strengths[weakest] <= cut(size) ** 2:
@@ -70,21 +70,21 @@ def _drop_or_add(sweep: Sweep, cut: Cut) -> tuple[int, ...]:
     return ()
 
 
-def _swap(sweep: Sweep) -> tuple[int, ...]:
+def best_swap(sweep: Sweep) -> tuple[int, ...]:
     """The exchange of two terms that improves the fit most, without growing the model."""
     rounding = abs(sweep.explained) * _ROUNDING  # an emptied model can explain a hair below zero
     if sweep.expansion.simple:
-        (leaving, entering), gains = _movable(sweep), sweep.exchange_gains()
+        (leaving, entering), gains = movable(sweep), sweep.exchange_gains()
         if gains.max(initial=0) <= rounding:
             return ()
         row, column = divmod(int(gains.argmax()), len(entering))
         return leaving[row], entering[column]
     best: tuple[int, ...] = ()
     most = sweep.explained + rounding
-    for term in _movable(sweep)[0]:
+    for term in movable(sweep)[0]:
         without = sweep.copy()
         without.toggle(term)
-        rivals = [t for t in _movable(without)[1] if sweep.widths[t] <= sweep.widths[term]]
+        rivals = [t for t in movable(without)[1] if sweep.widths[t] <= sweep.widths[term]]
         gains = without.gains()[rivals]
         if without.explained + gains.max() > most and rivals[gains.argmax()] != term:
             best, most = (term, rivals[gains.argmax()]), without.explained + gains.max()

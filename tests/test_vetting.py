@@ -1,0 +1,87 @@
+"""Small binary models that predict well, where Wald tests fail, against statsmodels' refits."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from samples import assert_same
+from scipy import stats
+
+import dask_evalue as de
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*separated")
+
+N, P, TRUE = 115, 40, [f"x{j}" for j in range(6)]
+CUT = stats.t.isf(stats.norm.sf(np.sqrt(np.log(N * P))), N)
+
+
+def strong(seed, n=N):
+    random = np.random.default_rng(seed)
+    X = pd.DataFrame(random.normal(size=(n, P))).add_prefix("x")
+    return X, 1.0 * (random.logistic(size=n) < 2 * X[TRUE].sum(axis=1))
+
+
+def fit(X, y, terms):
+    return sm.Logit(y, sm.add_constant(X[list(terms)])).fit(disp=0)
+
+
+def likelihood_ratio(X, y, terms, term):
+    larger, smaller = fit(X, y, terms), fit(X, y, set(terms) - {term})
+    tosses = -larger.llf / np.log(2)
+    return 2 * (larger.llf - smaller.llf) / (1 + len(larger.params) / tosses)
+
+
+def test_terms_that_a_wald_test_would_lose_are_kept():
+    found, by_wald = 0, 0
+    for X, y in map(strong, range(10)):
+        found += len(set(de.select_arrays(X, y, family="binomial").selected) & set(TRUE))
+        by_wald += np.sum(fit(X, y, TRUE).tvalues[TRUE] > CUT)
+    assert found >= 58 and by_wald <= found - 5
+
+
+@pytest.mark.parametrize("seed", [9, 20, 41])
+def test_a_term_that_fails_narrowly_takes_no_others_with_it(seed):
+    result = de.select_arrays(*strong(seed, n=100), family="binomial")
+    table = result.table
+    assert len(set(result.selected) & set(TRUE)) >= 4
+    assert (table["selected"] == (table["evalue"] < table["reference"])).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_close_call_is_judged_by_the_likelihood_ratio(seed):
+    X, y = strong(seed)
+    result = de.select_arrays(X, y, family="binomial")
+    wald = fit(X, y, result.selected).tvalues[result.selected]
+    close = wald.index[abs(wald) < 1.5 * CUT]
+    ratios = np.array([likelihood_ratio(X, y, result.selected, term) for term in close])
+    assert len(close) and (ratios > CUT**2).all()
+    expected = result.tau * abs(wald[close]) / np.sqrt(ratios)
+    assert_allclose(result.table["tau"][close], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options", [{"tau": 3}, {"tau": [2, 3]}, {"tune": "ebic"}, {"search": "drop-one"}]
+)
+def test_other_rules_keep_one_tau(options):
+    result = de.select_arrays(*strong(0), family="binomial", **options)
+    assert_allclose(result.table["tau"][result.selected], result.tau)
+
+
+def test_noise_is_rarely_selected():
+    X, random = strong(0)[0], np.random.default_rng(1)
+    responses = [random.random(N) < share for share in (0.5, 0.1) for _ in range(30)]
+    sizes = [len(de.select_arrays(X, y, family="binomial").selected) for y in responses]
+    expected = 2 * stats.norm.sf(CUT) * P
+    assert np.mean(sizes) < 2 * expected
+
+
+def test_factors_and_interactions_are_vetted_alike_on_workers(client):
+    X, y = strong(1)
+    data = X.iloc[:, :8].assign(y=y, x0=pd.cut(X["x0"], [-9, -0.5, 0.5, 9], labels=[*"abc"]))
+    formula = "y ~ . + x0:x1 + x2:x3"
+    expected = de.select(formula, data, family="binomial")
+    assert expected.selected == TRUE and expected.table["tau"]["x0"] < expected.tau
+    chunked = dd.from_pandas(data, 3)
+    assert_same(de.select(formula, chunked, family="binomial", client=client), expected)
