@@ -128,11 +128,16 @@ def _select_in_groups(random):
 
 
 def million_groups():
-    """8,000,000 unsorted rows in a million groups, on two threads of one new process"""
-    rows = {}
-    for random in ("(1 | g)", "(1 + x0 | g)"):
+    """8,000,000 unsorted rows in a million groups, on two threads; the worst of three runs"""
+
+    def in_new_process(random):
         with processes(1, reuse_memory=False) as process:
-            rows[random] = process.submit(_select_in_groups, random).result()
+            return process.submit(_select_in_groups, random).result()
+
+    rows = {
+        random: pd.DataFrame([in_new_process(random) for _ in range(3)]).max()
+        for random in ("(1 | g)", "(1 + x0 | g)")
+    }
     print(pd.DataFrame(rows).T.round().astype(int))
 
 

@@ -96,8 +96,8 @@ def by_tile(sums: Callable[[Block], T], block: Block) -> T | None:
 class Rows(Protocol):
     """All the blocks, wherever they are."""
 
-    def total(self, stage: str, sums: Callable[[Block], Any]) -> Any:
-        """One pass: `sums` of every block that has rows, merged."""
+    def total(self, stage: str, sums: Callable[[Block], Any], bulky: bool = False) -> Any:
+        """One pass: `sums` of every block that has rows, merged. Sums by group are `bulky`."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class OneBlock:
 
     block: Block
 
-    def total(self, stage: str, sums: Callable[[Block], Any]) -> Any:
+    def total(self, stage: str, sums: Callable[[Block], Any], bulky: bool = False) -> Any:
         return sums(self.block)
 
 

@@ -120,6 +120,24 @@ def test_a_few_long_blocks_are_shared_among_tasks(client, request, bootstrap, ca
     assert names["replicates"] == 5 * 7
 
 
+def test_sums_by_group_are_merged_two_at_a_time():
+    widest = Counter()
+
+    def watching(graph, keys, **_):
+        for key, task in graph.items():
+            name = dask.utils.key_split(key)
+            if name.startswith("merge-"):
+                stage = name.removeprefix("merge-")
+                widest[stage] = max(widest[stage], len(task.dependencies))
+        return dask.get(graph, keys)
+
+    data = grouped()
+    with dask.config.set(scheduler=watching):
+        result = de.select("y ~ . + (1 | g)", dd.from_pandas(data, 7), groups="g")
+    assert_same(result, de.select("y ~ . + (1 | g)", data, groups="g"))
+    assert [widest[stage] for stage in ("moments", "cross-products", "scores")] == [4, 2, 2]
+
+
 def blas_threads():
     return {p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"}
 

@@ -89,7 +89,7 @@ class Reader:
 
         wanted, hold = [], list(blocks) if keep else []
         for job in jobs:
-            total = plan.merged(job.name, job.parts(plan, blocks, first))
+            total = plan.merged(job.name, job.parts(plan, blocks, first), job.bulky)
             if job.n_subsets:
                 hold += [plan.add("subset", _subset, total, first, i) for i in range(job.n_subsets)]
             if job.finish:
@@ -121,6 +121,7 @@ class Job:
     finish: Callable[[Any], Any] | None = None  # applied to the total before it leaves the cluster
     n_subsets: int = 0  # if any, the total is a pair whose second part holds them
     n_slices: int = 1  # tasks among which a block's rows are shared, in a pass after the first
+    bulky: bool = False
 
     def parts(self, plan: Plan, blocks: Sequence[Any], audited: bool) -> list[TaskRef]:
         """The tasks whose results add up to the total, in the order of the rows."""
@@ -159,8 +160,8 @@ class Passes:
             return Passes(Reader(self.runner, design, columns), self.views)
         return self.through(methodcaller("with_columns", columns))
 
-    def total(self, stage: str, sums: Sums) -> Any:
-        return self.totals(stage, [Job(stage, sums)])[0]
+    def total(self, stage: str, sums: Sums, bulky: bool = False) -> Any:
+        return self.totals(stage, [Job(stage, sums, bulky=bulky)])[0]
 
     def totals(self, stage: str, jobs: Sequence[Job]) -> list[Any]:
         return self.reader.run(stage, [replace(job, sums=self._seen(job.sums)) for job in jobs])[0]

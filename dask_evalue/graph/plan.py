@@ -9,7 +9,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask_evalue.arrays import merge_all
 from dask_evalue.graph.process import run_tuned
 
-_FAN_IN = 4  # sums by group are large, and this many wait in memory for each merge
+_FAN_IN = 4
 _BAR_STEPS = 128
 _COPIES = 64
 
@@ -40,14 +40,14 @@ class Plan:
         self.tasks[key] = DataNode(key, function)
         return TaskRef(key)
 
-    def merged(self, name: str, parts: Sequence[TaskRef]) -> TaskRef:
-        """Merge in a tree, in order."""
-        watched = False
+    def merged(self, name: str, parts: Sequence[TaskRef], bulky: bool = False) -> TaskRef:
+        """Merge in a tree, in order. All a task's parts wait in memory: bulky ones go by twos."""
+        fan_in, watched = 2 if bulky else _FAN_IN, False
         while True:
             if len(parts) <= _BAR_STEPS and not watched:
                 self.milestones += [part.key for part in parts]
                 watched = True
             if len(parts) == 1:
                 return parts[0]
-            starts = range(0, len(parts), _FAN_IN)
-            parts = [self.add(f"merge-{name}", merge_all, *parts[i : i + _FAN_IN]) for i in starts]
+            starts = range(0, len(parts), fan_in)
+            parts = [self.add(f"merge-{name}", merge_all, *parts[i : i + fan_in]) for i in starts]

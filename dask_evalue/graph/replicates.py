@@ -80,8 +80,12 @@ def score_sums(units: Units, subsets: Subsets | None) -> ScoreSums:
         parts = subsets.map("scores", partial(_subset_sums, units.scorer))
         return _scaled_up(parts, units.count)
     if units.kind == "groups":
-        return units.scorer.of_groups(units.rows.total("scores", units.scorer.group_sums))
+        return units.scorer.of_groups(_group_sums(units))
     return units.rows.total("scores", units.scorer.sums)
+
+
+def _group_sums(units: Units) -> GroupSums:
+    return units.rows.total("scores", units.scorer.group_sums, bulky=True)
 
 
 def _weigh_rows(
@@ -105,7 +109,7 @@ def _weigh_groups(
     units: Units, scheme: Scheme, batches: list[Draws]
 ) -> tuple[ScoreSums, list[Array]]:
     """Scores are added up by label first, so that a group costs one weight, not one a row."""
-    groups: GroupSums = units.rows.total("scores", units.scorer.group_sums)
+    groups = _group_sums(units)
     starts = range(0, len(groups.keys), _GROUPS_PER_TASK)
     parts = [slice(start, start + _GROUPS_PER_TASK) for start in starts]
     scores = units.scorer.resampled(groups)

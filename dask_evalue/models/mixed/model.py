@@ -96,7 +96,7 @@ class Mixed(Linear):
                 "A mixed model needs some residual variance, but the fixed effects fit the "
                 "response perfectly. Remove the random terms, or the copy of the response."
             )
-        sums = rows.total("cross-products", partial(CrossProducts.of, basis))
+        sums = rows.total("cross-products", partial(CrossProducts.of, basis), bulky=True)
         self._basis, self._scalings, guesses = basis, [], []
         for structure, level in zip(self.structures, sums.levels, strict=True):
             count, width = level.values.shape[:2]
