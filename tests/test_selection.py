@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from samples import TRUE, arrays, frame
+from scipy.linalg import hadamard
 
 import dask_evalue as de
 from dask_evalue.selection.expansion import Expansion
@@ -34,6 +35,37 @@ def test_a_free_term_is_selected_exactly_when_its_evalue_is_lower(seed, search, 
 def test_pure_noise_seldom_gives_a_term():
     runs = (de.select_arrays(*arrays(1000, 60, seed, effect=0)) for seed in range(100))
     assert np.mean([not result.selected for result in runs]) >= 0.9
+
+
+def with_t_statistics(t, n, p):
+    """Orthogonal columns of ±1 and errors of ±1, so that the robust t is the classical one."""
+    columns = hadamard(n)[:, 1 : p + 2].astype(float)
+    return columns[:, :p], columns[:, : len(t)] @ t / np.sqrt(n - p - 1) + columns[:, p]
+
+
+# At 128 × 100 the automatic cut is 3.40 and Bonferroni's 3.95.
+@pytest.mark.parametrize(
+    ("t", "n_kept"),
+    [
+        ([40, 30, 3.65], 2),
+        ([40, 3.65, 3.65], 1),
+        ([40, 3.65, 3.65, 3.65], 4),  # too many to be luck
+        ([40, 6, 3.65], 3),  # a weak term speaks for another
+        ([40, 4.4], 2),
+        ([3.65], 1),
+    ],
+)
+def test_stragglers_go_only_from_a_clear_cut_model(t, n_kept):
+    X, y = with_t_statistics(t, 128, 100)
+    result = de.select_arrays(X, y, screen=None, n_resamples=8000)
+    assert result.selected == [f"x{j}" for j in range(n_kept)]
+    assert (result.table["selected"] == result.table.eval("evalue < reference")).all()
+    assert len(de.select_arrays(X, y, screen=None, tau=3).selected) == len(t)
+
+
+def test_the_cut_of_a_long_table_ignores_how_clear_the_model_is():
+    clear, weak = (de.select_arrays(*with_t_statistics([40, t], 1024, 10)) for t in (30, 5))
+    assert (clear.selected, clear.tau) == (weak.selected, weak.tau)
 
 
 def test_paper_mode_sets_defaults_that_explicit_options_beat():

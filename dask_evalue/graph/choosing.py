@@ -13,6 +13,7 @@ from dask_evalue.models.protocol import Estimate, weighted_derivatives
 from dask_evalue.resampling.streams import uniform, unit_keys
 from dask_evalue.selection import tuning
 from dask_evalue.selection.expansion import Terms
+from dask_evalue.selection.scale import strict_cut
 from dask_evalue.selection.search import Verdict
 
 N_FOLDS = 5
@@ -36,6 +37,10 @@ def choose(found: Study, all_rows: Passes, validation: Passes | None) -> Choice:
         few = tuning.contenders(walk, extended_bic, _penalty(found, 1)) if tune == "ebic" else walk
         starts = [*few][::-1]
         verdicts = found.verdicts([scale for scale, _ in starts], [terms for _, terms in starts])
+    elif scales[0].is_cut and options.search == "stepwise" and not options.refit:
+        strict = strict_cut(found.expansion.n_terms, found.units.freedom)
+        scale, start = tuning.tighten(found.expansion, scales[0], strict)
+        verdicts = found.verdicts([scale], [start])
     else:
         verdicts = found.verdicts(scales)
     if tune is None:

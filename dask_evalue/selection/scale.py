@@ -8,6 +8,8 @@ from scipy import special
 from dask_evalue.arrays import Array
 from dask_evalue.depth import Depth
 
+_FAMILYWISE_ERROR = 0.05
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -28,6 +30,11 @@ def automatic_cut(n: int, n_terms: int, freedom: float) -> float:
     """√(log n + log p), carried from the normal to Student's t at the same tail probability."""
     tail = special.ndtr(-np.sqrt(np.log(n * max(n_terms, 1))))
     return float(-special.stdtrit(freedom, tail))
+
+
+def strict_cut(n_terms: int, freedom: float) -> float:
+    """Bonferroni's cut, which one run in twenty passes by chance at the most."""
+    return float(-special.stdtrit(freedom, _FAMILYWISE_ERROR / 2 / max(n_terms, 1)))
 
 
 def leniency(evidence: Array, n: int, n_terms: int) -> Array:

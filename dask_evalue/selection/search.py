@@ -51,9 +51,7 @@ def settle(
     Should a search cycle, it ends at its last model in which every term passes. It also ends
     when a vetted term fails, since the expansion would misjudge the rest without that term.
     """
-    starts = starts or [
-        expansion.vetted or stepwise.search(expansion, scale.cut) for scale in scales
-    ]
+    starts = starts or [stepwise.search(expansion, scale.cut) for scale in scales]
     models = dict(enumerate(starts))
     visited: list[set[Terms]] = [set() for _ in scales]
     ends: dict[int, Verdict] = {}
