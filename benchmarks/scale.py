@@ -58,29 +58,44 @@ def watched(workers=2):
 
 def store():
     """8 GB of zarr (20,000,000 × 50) on two workers of 1 GB, and a tenth of it"""
-    for n in (2_000_000, 20_000_000):
-        print(f"{n:,} rows")
-        with stored(n, 50, (100_000, 50)) as (X, y), watched():
-            race(
-                2,
-                default=selecting(X, y),
-                blb=selecting(X, y, bootstrap="blb"),
-                sum=lambda X=X: da.from_zarr(X).sum().compute(),
+
+    def contenders(X, y):
+        return {
+            "default": selecting(X, y),
+            "blb": selecting(X, y, bootstrap="blb"),
+            "sum": lambda: da.from_zarr(X).sum().compute(),
+        }
+
+    with stored(2_000_000, 50, (100_000, 50)) as tenth:
+        print("2,000,000 rows")
+        with watched():
+            race(3, **contenders(*tenth))
+        print("20,000,000 rows")
+        with stored(20_000_000, 50, (100_000, 50)) as whole, watched():
+            # The best of some short runs would catch a quiet moment that no long run can.
+            best = race(
+                3, tenths=lambda: [selecting(*tenth)() for _ in range(10)], **contenders(*whole)
             )
+    print(f"ten times the rows take {10 * best['default'] / best['tenths']:.1f} times as long")
 
 
 def workers():
     """gamma weights on 2,000,000 × 20; one worker and two take turns, on new clusters"""
 
+    def control():
+        """Arithmetic alone, with nothing to read or pass on: what the machine allows."""
+        da.random.default_rng(0).standard_gamma(2, 2**28, chunks=2**22).sum().compute()
+
     def seconds(count):
         with cluster(count):
             de.select_arrays(*(zarr.array(a[:1000]) for a in (X, y)))  # the workers import zarr
-            return timed(selecting(X, y, bootstrap="gamma"))[0]
+            runs = {"ours": selecting(X, y, bootstrap="gamma"), "control": control}
+            return {(name, count): timed(run)[0] for name, run in runs.items()}
 
     with stored(2_000_000, 20, (100_000, 20)) as (X, y):
-        rounds = pd.DataFrame([{"one": seconds(1), "two": seconds(2)} for _ in range(12)])
+        rounds = pd.DataFrame([seconds(1) | seconds(2) for _ in range(12)])
     table = pd.concat([rounds, rounds.agg(["min", "mean"])])
-    show(table.assign(ratio=table["one"] / table["two"]))
+    show(table.assign(**{name: table[name, 1] / table[name, 2] for name in ("ours", "control")}))
 
 
 def billion():
