@@ -16,7 +16,7 @@ from designs import as_frame, support
 from report import cluster, health, peak_megabytes, processes, race, run_parts, show, timed
 
 import dask_evalue as de
-from dask_evalue.graph.runner import Runner
+from dask_evalue.execution.runner import Runner
 
 TRUTH = set(range(5))
 

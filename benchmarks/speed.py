@@ -13,7 +13,7 @@ from sklearn.linear_model import LassoCV
 
 import dask_evalue as de
 from dask_evalue.depth import DEPTHS
-from dask_evalue.graph.process import tuned_process
+from dask_evalue.execution.process import tuned_process
 
 
 def long():

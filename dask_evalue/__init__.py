@@ -18,8 +18,8 @@ if TYPE_CHECKING:
         select_each,
         select_fitted,
     )
-    from dask_evalue.data.csv_options import CSV
     from dask_evalue.estimator import EValueSelector as EValueSelector
+    from dask_evalue.io.csv.options import CSV
     from dask_evalue.models.custom import Loss
     from dask_evalue.resampling.blb import BLB
     from dask_evalue.resampling.subsampled import SDB, Moon
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "api": "load rolling_validation select select_arrays select_each select_fitted",
-    "data.csv_options": "CSV",
+    "io.csv.options": "CSV",
     "estimator": "EValueSelector",
     "models.custom": "Loss",
     "resampling.blb": "BLB",

@@ -115,4 +115,4 @@ def load(path: str | os.PathLike[str], *, depth: Callable[..., Any] | None = Non
     """
     from dask_evalue.results import storage
 
-    return storage.load(path, depth)
+    return Result(**vars(storage.load(path, depth)))

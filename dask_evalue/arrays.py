@@ -67,3 +67,13 @@ def merge_all(*parts: Any) -> Any:
         return parts[0] if parts else None
     middle = len(parts) // 2
     return merge(merge_all(*parts[:middle]), merge_all(*parts[middle:]))
+
+
+def scramble(state: Array) -> Array:
+    """SplitMix64's output function, in place."""
+    spare = np.empty_like(state)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state ^= np.right_shift(state, np.uint64(shift), out=spare)
+        state *= np.uint64(factor)
+    state ^= np.right_shift(state, np.uint64(31), out=spare)
+    return state

@@ -46,3 +46,14 @@ def require(module: str, extra: str) -> ModuleType:
         raise ImportError(
             f"This needs {package}: in a clone of dask-evalue, run pip install '.[{extra}]'"
         ) from error
+
+
+class Limits(dict[str, int]):
+    """The largest sizes that a site allows, by name."""
+
+    def enforce(self, name: str, count: int, what: str, way_out: str) -> None:
+        if count > self[name]:
+            raise ValueError(
+                f"{what}: {count:,} is past the limit of {self[name]:,}. {way_out}, "
+                f"or raise evalue.limits.{name} in Dask's configuration."
+            )

@@ -13,7 +13,6 @@ from dask_evalue.depth import DEPTHS
 from dask_evalue.errors import listing
 from dask_evalue.resampling.blb import BLB
 from dask_evalue.resampling.subsampled import SDB, Moon
-from dask_evalue.settings import enforce
 
 PAPER = {"depth": "marginal", "drop": "zero", "search": "drop-one", "tau": "log"}
 SCHEMES = {"moon": Moon(), "blb": BLB(), "sdb": SDB()}
@@ -94,7 +93,6 @@ def check_options(given: Mapping[str, Any]) -> Options:
         _one_of("bootstrap", chosen["bootstrap"], names, " or a BLB, SDB or Moon")
         chosen["bootstrap"] = SCHEMES.get(chosen["bootstrap"], chosen["bootstrap"])
     chosen["n_resamples"] = _whole("n_resamples", chosen["n_resamples"], least=20)
-    enforce("resamples", chosen["n_resamples"], "n_resamples", "Use fewer: 1,000 is usually ample")
     chosen["random_state"] = _whole("random_state", chosen["random_state"], least=0)
     chosen["tau"] = _tau(chosen["tau"])
     chosen["keep"] = _as_tuple(chosen["keep"])

@@ -5,7 +5,9 @@ from typing import Any
 import dask.config
 from dask.utils import parse_bytes
 
-DEFAULTS = {
+from dask_evalue.errors import Limits
+
+DEFAULTS: dict[str, Any] = {
     "block-size": "32MiB",  # of a block of rows, where the input does not fix it
     "cache-size": "128MiB",  # a design this small stays in memory between passes
     "limits": {
@@ -36,13 +38,12 @@ def limit(name: str) -> int:
     return int(_get(f"limits.{name}"))
 
 
+def limits() -> Limits:
+    return Limits({name: limit(name) for name in DEFAULTS["limits"]})
+
+
 def enforce(name: str, count: int, what: str, way_out: str) -> None:
-    """Refuse a `count` that is past the limit called `name`."""
-    if count > limit(name):
-        raise ValueError(
-            f"{what}: {count:,} is past the limit of {limit(name):,}. {way_out}, "
-            f"or raise evalue.limits.{name} in Dask's configuration."
-        )
+    Limits({name: limit(name)}).enforce(name, count, what, way_out)
 
 
 def rows_per_block(n_columns: int) -> int:

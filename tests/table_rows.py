@@ -3,8 +3,8 @@
 import dask
 import pandas as pd
 
-from dask_evalue.data.sources import open_table
-from dask_evalue.data.table import POSITION
+from dask_evalue.io.sources import open_table
+from dask_evalue.io.table import POSITION
 
 
 def evaluate(nodes, graph, get=dask.get):

@@ -10,7 +10,7 @@ import zarr
 from table_rows import block_size, collect, dot, evaluate, read
 
 from dask_evalue import EValueWarning
-from dask_evalue.data.sources import open_table
+from dask_evalue.io.sources import open_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 

@@ -14,8 +14,8 @@ import pytest
 from table_rows import block_size, collect, dot, read
 
 from dask_evalue import EValueWarning
-from dask_evalue.data.csv_options import CSV
-from dask_evalue.data.sources import open_table
+from dask_evalue.io.csv.options import CSV
+from dask_evalue.io.sources import open_table
 
 CLEAN = "site,rain,días\nKöln,1.5,3\nOslo,-0.25,\nKöln,1200.125,5\n"
 EXPECTED = {
@@ -229,7 +229,7 @@ def test_bad_settings_are_refused(options):
 
 def test_a_frame_needs_no_file_reader():
     code = (
-        "import sys, pandas as pd; from dask_evalue.data.sources import open_table;"
+        "import sys, pandas as pd; from dask_evalue.io.sources import open_table;"
         "open_table(pd.DataFrame({'x': [1]}), {});"
         "assert not {'xarray', 'zarr', 'pyarrow.csv', 'dask.dataframe'} & set(sys.modules)"
     )

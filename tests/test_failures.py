@@ -17,7 +17,7 @@ from samples import arrays, assert_same, binary, frame, grouped
 
 import dask_evalue as de
 from dask_evalue.cli.demo import simulate_archive
-from dask_evalue.graph.runner import Runner
+from dask_evalue.execution.runner import Runner
 
 
 def killer(stages, folder):
@@ -111,7 +111,7 @@ def test_a_run_resumes_after_any_stage(tmp_path, monkeypatch, name):
 def test_a_killed_driver_resumes_without_redoing_finished_stages(tmp_path):
     frame().to_csv(rows := tmp_path / "rows.csv", index=False)
     script = f"""
-import os, signal, dask_evalue as de, dask_evalue.graph.depths as depths
+import os, signal, dask_evalue as de, dask_evalue.procedure.depths as depths
 depths.evaluate = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 de.select("y ~ .", {str(rows)!r}, checkpoint={str(tmp_path / "run")!r})
 """

@@ -18,8 +18,8 @@ from samples import TRUE, arrays, assert_same, binary, frame, grouped
 from waiting import until
 
 import dask_evalue as de
-from dask_evalue.graph import runner
-from dask_evalue.graph.process import tuned_process
+from dask_evalue.execution import runner
+from dask_evalue.execution.process import tuned_process
 
 
 def passes(X, y, **options):

@@ -9,9 +9,9 @@ import pytest
 from table_rows import block_size, collect, dot, read
 
 from dask_evalue import EValueWarning
-from dask_evalue.data.csv_options import CSV
-from dask_evalue.data.sources import open_table
-from dask_evalue.data.table import Column
+from dask_evalue.io.csv.options import CSV
+from dask_evalue.io.sources import open_table
+from dask_evalue.io.table import Column
 
 
 def write(path, **columns):

@@ -8,21 +8,11 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from dask_evalue.arrays import Array
+from dask_evalue.arrays import Array, scramble
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _LEVELS = 2**16
 DRAWS_PER_WORD = 4
-
-
-def scramble(state: Array) -> Array:
-    """SplitMix64's output function, in place."""
-    spare = np.empty_like(state)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        state ^= np.right_shift(state, np.uint64(shift), out=spare)
-        state *= np.uint64(factor)
-    state ^= np.right_shift(state, np.uint64(31), out=spare)
-    return state
 
 
 @lru_cache(maxsize=256)

@@ -2,16 +2,14 @@
 
 import json
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dask_evalue.results.atomic import write_text
 from dask_evalue.results.fit import Fit
-
-if TYPE_CHECKING:
-    from dask_evalue.results.result import Result
+from dask_evalue.results.record import Record
 
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
@@ -29,12 +27,12 @@ def spreadsheet_safe(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**text).rename(index=guard, columns=guard)
 
 
-def as_csv(result: "Result") -> str:
+def as_csv(result: Record) -> str:
     table = result.table.assign(coef=result.fit.coef, stderr=result.fit.stderr)
     return spreadsheet_safe(table).to_csv(lineterminator="\n")
 
 
-def as_json(result: "Result") -> str:
+def as_json(result: Record) -> str:
     plain = ("formula", "response", "selected", "tau", "n_rows", "n_dropped", "missing", "aliased")
     run = ("family", "depth", "bootstrap", "units", "n_units", "screen", "tune", "options")
     document = {name: getattr(result, name) for name in (*plain, *run, "versions", "warnings")} | {

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from dask_evalue.arrays import Array
-from dask_evalue.data.encoder import Coded, Encoder, Grouping
-from dask_evalue.data.expressions import Expression
-from dask_evalue.data.labels import plain
-from dask_evalue.data.variables import Variable
 from dask_evalue.depth import DEPTHS, find_depth
+from dask_evalue.design.encoder import Coded, Encoder, Grouping
+from dask_evalue.formula.expressions import Expression
+from dask_evalue.io.labels import plain
+from dask_evalue.io.variables import Variable
 from dask_evalue.results.candidates import Candidates
 from dask_evalue.results.fit import Fit
 from dask_evalue.results.prediction import ArrayModel, FormulaModel, Predictor
-from dask_evalue.results.result import Result
+from dask_evalue.results.record import Record
 from dask_evalue.selection.cloud import Rule
 from dask_evalue.selection.expansion import Expansion
 
@@ -35,7 +35,7 @@ _CLOUD = ("root", "response", "deviations", "owners")
 _VARIABLE = ("column", "kind", "part", "codes", "calendar")
 
 
-def encode(result: Result, arrays: Arrays) -> Document:
+def encode(result: Record, arrays: Arrays) -> Document:
     candidates, predictor = result._candidates, result._predictor
     arrays |= {f"cloud_{name}": getattr(candidates.expansion, name) for name in _CLOUD}
     return {name: getattr(result, name) for name in _RESULT} | {
@@ -54,7 +54,7 @@ def encode(result: Result, arrays: Arrays) -> Document:
     }
 
 
-def decode(document: Document, arrays: Arrays, depth: Callable[..., Any] | None) -> Result:
+def decode(document: Document, arrays: Arrays, depth: Callable[..., Any] | None) -> Record:
     cloud, options = document["cloud"], document["options"]
     if depth is not None and document["depth"] in DEPTHS:
         raise ValueError(f"depth= is for a depth of your own; this used {document['depth']!r}.")
@@ -63,7 +63,7 @@ def decode(document: Document, arrays: Arrays, depth: Callable[..., Any] | None)
     parts: dict[str, Any] = {name: arrays[f"cloud_{name}"] for name in _CLOUD}
     expansion = Expansion(**parts, parents=list(map(frozenset, cloud["parents"])))
     design = _decode_design(document["design"])
-    return Result(
+    return Record(
         **{name: document[name] for name in _RESULT},
         table=_decode_frame(document["table"], arrays),
         path=document["path"] and _decode_frame(document["path"], arrays),

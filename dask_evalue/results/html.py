@@ -1,16 +1,13 @@
 """A result in a notebook. Colours follow the page's own, so any theme can read it."""
 
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from dask_evalue.results import report
+from dask_evalue.results.record import Record
 from dask_evalue.results.report import number
-
-if TYPE_CHECKING:
-    from dask_evalue.results.result import Result
 
 _STYLE = """
 .dask-evalue { font-size: 13px; line-height: 1.45; overflow-x: auto; }
@@ -38,7 +35,7 @@ _HEADER = (
 )
 
 
-def render(result: "Result") -> str:
+def render(result: Record) -> str:
     table, hidden = report.ranked(result)
     longest = max(1.1, table["ratio"].replace(np.inf, np.nan).max() if len(table) else 0)
     facts = "".join(f"<dt>{k}</dt><dd>{escape(v)}</dd>" for k, v in report.facts(result))

@@ -1,16 +1,13 @@
 """Plots. Names from the data are drawn as they are, never read as mathematics."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dask_evalue.errors import listing, require
 from dask_evalue.results import report
-
-if TYPE_CHECKING:
-    from dask_evalue.results.result import Result
-    from dask_evalue.results.validation import Validation
+from dask_evalue.results.record import Record
 
 SELECTED, REJECTED, FULL = "#1f77b4", "#9a9a9a", "#d9730d"
 _LONGITUDES, _LATITUDES = ("lon", "longitude", "x"), ("lat", "latitude", "y")
@@ -32,7 +29,7 @@ def _new_axes(ax: Any, width: float, height: float) -> Any:
     return ax
 
 
-def plot_result(result: "Result", kind: str, ax: Any) -> Any:
+def plot_result(result: Record, kind: str, ax: Any) -> Any:
     kinds = {"evalues": _ranked, "path": _path}
     if kind not in kinds:
         raise ValueError(f"kind must be one of {listing(kinds)}, but it is {kind!r}.")
@@ -42,7 +39,7 @@ def plot_result(result: "Result", kind: str, ax: Any) -> Any:
     return kinds[kind](result, table, ax)
 
 
-def _ranked(result: "Result", table: pd.DataFrame, ax: Any) -> Any:
+def _ranked(result: Record, table: pd.DataFrame, ax: Any) -> Any:
     ax, rows = _new_axes(ax, 7, 1.5 + 0.24 * len(table)), np.arange(len(table))
     ax.hlines(
         rows, table["evalue"], table["reference"], np.where(table["selected"], SELECTED, REJECTED)
@@ -65,7 +62,7 @@ def _ranked(result: "Result", table: pd.DataFrame, ax: Any) -> Any:
     return ax
 
 
-def _path(result: "Result", table: pd.DataFrame, ax: Any) -> Any:
+def _path(result: Record, table: pd.DataFrame, ax: Any) -> Any:
     """Each term stays in the cloud that judged it, while τ changes."""
     ax, table = _new_axes(ax, 7, 4.2), table.head(max(_MOST_LINES, len(result.selected)))
     tried = [result.tau, *([] if result.path is None else result.path.index)]
@@ -86,14 +83,16 @@ def _path(result: "Result", table: pd.DataFrame, ax: Any) -> Any:
     return ax
 
 
-def plot_validation(check: "Validation", period: Any, station: str | None) -> Any:
-    scores, over = check.scores, check.scores.index.name
+def plot_validation(
+    response: str, scores: pd.DataFrame, predictions: pd.DataFrame, period: Any, station: str | None
+) -> Any:
+    over = scores.index.name
     period = scores.index[-1] if period is None else period
     if period not in scores.index:
         raise ValueError(f"period must be one of {listing(scores.index)}, but it is {period!r}.")
     figure, axes = _pyplot().subplots(2, 2, figsize=(10, 7.5), layout="constrained")
     bias, mse, density, places = (_new_axes(ax, 0, 0) for ax in axes.flat)
-    rows = check.predictions[check.predictions[over] == period].dropna(subset=["full", "selected"])
+    rows = predictions[predictions[over] == period].dropna(subset=["full", "selected"])
     numeric = scores.index.dtype.kind in "iuf"
     for name, colour in (("full", FULL), ("selected", SELECTED)):
         for ax, measure in ((bias, "bias"), (mse, "mse")):
@@ -106,7 +105,7 @@ def plot_validation(check: "Validation", period: Any, station: str | None) -> An
     bias.axhline(0, color=REJECTED, linewidth=0.8)
     bias.set(title="Bias", xlabel=_text(over), ylabel="forecast − observed")
     mse.set(title="Mean squared error", xlabel=_text(over), ylim=(0, None))
-    density.set(title=f"Densities in {_text(period)}", xlabel=_text(check.response))
+    density.set(title=f"Densities in {_text(period)}", xlabel=_text(response))
     places.set_title(f"Selected model's residuals in {_text(period)}")
     _by_station(places, rows, station)
     handles, labels = density.get_legend_handles_labels()

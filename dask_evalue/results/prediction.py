@@ -10,16 +10,15 @@ import numpy as np
 import pandas as pd
 
 from dask_evalue.arrays import Array
-from dask_evalue.data.array_design import read_matrix
-from dask_evalue.data.design import piece_length
-from dask_evalue.data.encoder import Coded, Encoder, Grouping
-from dask_evalue.data.expressions import Expression
-from dask_evalue.data.labels import joint_keys, label_keys, locate
-from dask_evalue.data.sources import open_table
-from dask_evalue.data.stored import is_instance, unwrap
-from dask_evalue.data.table import Piece
-from dask_evalue.data.variables import Codes, as_labels, missing_rows
+from dask_evalue.design.array_design import read_matrix
+from dask_evalue.design.encoder import Coded, Encoder, Grouping
 from dask_evalue.errors import listing
+from dask_evalue.formula.expressions import Expression
+from dask_evalue.io.labels import joint_keys, label_keys, locate
+from dask_evalue.io.sources import open_table
+from dask_evalue.io.stored import is_instance, unwrap
+from dask_evalue.io.table import Piece, piece_length
+from dask_evalue.io.variables import Codes, as_labels, missing_rows
 from dask_evalue.models.links import inverse_link
 from dask_evalue.results.fit import Fit
 

@@ -1,23 +1,19 @@
 """What the text and the HTML views both say."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from dask_evalue.errors import listing
-
-if TYPE_CHECKING:
-    from dask_evalue.results.result import Result
+from dask_evalue.results.record import Record
 
 _MOST_REJECTED = 20
 
 
-def title(result: "Result") -> str:
+def title(result: Record) -> str:
     return result.formula or f"{result.response} on {len(result.table):,} columns"
 
 
-def facts(result: "Result") -> list[tuple[str, str]]:
+def facts(result: Record) -> list[tuple[str, str]]:
     options, rows = result.options, f"{result.n_rows:,}"
     if result.n_dropped:
         worst = sorted(result.missing.items(), key=lambda item: -item[1])
@@ -46,7 +42,7 @@ def facts(result: "Result") -> list[tuple[str, str]]:
     return found
 
 
-def ranked(result: "Result") -> tuple[pd.DataFrame, int]:
+def ranked(result: Record) -> tuple[pd.DataFrame, int]:
     """The selected terms and the nearest misses, strongest first, and how many are not shown."""
     table = result.table[result.table["status"] != "screened out"]
     ratio = (table["evalue"] / table["reference"]).where(table["status"] != "forced", -1.0)
@@ -67,7 +63,7 @@ def number(value: float, pattern: str) -> str:
     return "" if np.isnan(value) else format(value, pattern)
 
 
-def footnotes(result: "Result") -> list[str]:
+def footnotes(result: Record) -> list[str]:
     notes = ["A free term is selected when the e-value without it is below the reference, with it."]
     if wide := [term for term in result.selected if term not in result.coef.index]:
         notes.append(f"The coefficients of {listing(wide)} are in .coef.")

@@ -5,18 +5,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
-
-from dask_evalue.graph.process import tuned_process
-from dask_evalue.results.candidates import Candidates
-from dask_evalue.results.fit import Fit
-from dask_evalue.results.prediction import Predictor
+from dask_evalue.execution.process import tuned_process
+from dask_evalue.results.record import Record
 
 Path = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Record):
     """Plain data: it holds no client and no rows.
 
     Attributes:
@@ -29,42 +25,6 @@ class Result:
         family, depth, bootstrap, units, n_units, screen, tune: what actually ran.
         options, versions, warnings: what was asked for, with what, and what was said.
     """
-
-    formula: str | None
-    response: str
-    table: pd.DataFrame
-    full: Fit
-    fit: Fit
-    tau: float
-    path: pd.DataFrame | None
-    n_rows: int
-    n_dropped: int
-    missing: dict[str, int]
-    aliased: dict[str, str]
-    family: str
-    depth: str
-    bootstrap: str
-    units: str
-    n_units: int
-    screen: str | None
-    tune: str | None
-    options: dict[str, Any]
-    versions: dict[str, str]
-    warnings: list[str]
-    _candidates: Candidates
-    _predictor: Predictor
-
-    @property
-    def selected(self) -> list[str]:
-        return self.table.index[self.table["selected"]].tolist()
-
-    @property
-    def screened_out(self) -> list[str]:
-        return self.table.index[self.table["status"] == "screened out"].tolist()
-
-    @property
-    def coef(self) -> pd.Series:
-        return self.fit.coef
 
     def evalue(
         self, *, drop: str | Iterable[str] = (), fix: Mapping[str, float] | None = None

@@ -13,13 +13,13 @@ import zarr
 from dask_evalue.arrays import Array
 from dask_evalue.results import format1
 from dask_evalue.results.atomic import atomic_directory, set_aside
-from dask_evalue.results.result import Result
+from dask_evalue.results.record import Record
 
 FORMAT = 1
 _READERS = {1: format1.decode}
 
 
-def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
+def save(result: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
     arrays: dict[str, Array] = {}
     document = format1.encode(result, arrays)
     checksums = {name: _checksum(array) for name, array in arrays.items()}
@@ -34,7 +34,7 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
         group.attrs["dask_evalue"] = header
 
 
-def load(path: str | os.PathLike[str], depth: Callable[..., Any] | None) -> Result:
+def load(path: str | os.PathLike[str], depth: Callable[..., Any] | None) -> Record:
     where = os.fspath(path)
     if "://" not in where:
         target = Path(where).expanduser().resolve()

@@ -1,13 +1,10 @@
 """A result as text."""
 
 import textwrap
-from typing import TYPE_CHECKING
 
 from dask_evalue.results import report
+from dask_evalue.results.record import Record
 from dask_evalue.results.report import number
-
-if TYPE_CHECKING:
-    from dask_evalue.results.result import Result
 
 _WIDTH = 92
 _HEADER = (" ", "term", "e-value", "reference", "stability", "coef", "stderr", "")
@@ -21,7 +18,7 @@ class Text(str):
         return str.__str__(self)
 
 
-def summarise(result: "Result") -> Text:
+def summarise(result: Record) -> Text:
     facts = report.facts(result)
     margin = max(len(name) for name, _ in facts)
     lines = [report.title(result), "", *(f"{name:<{margin}}  {fact}" for name, fact in facts), ""]

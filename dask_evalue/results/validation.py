@@ -36,7 +36,7 @@ class Validation:
         """
         from dask_evalue.results.plots import plot_validation
 
-        return plot_validation(self, period, station)
+        return plot_validation(self.response, self.scores, self.predictions, period, station)
 
     def __repr__(self) -> str:
         full, selected = self.scores[["mse_full", "mse_selected"]].mean()

@@ -9,14 +9,14 @@ import pandas as pd
 
 from dask_evalue._version import __version__
 from dask_evalue.arrays import Array
-from dask_evalue.data.audit import Audit
-from dask_evalue.data.design import Design
-from dask_evalue.data.formula_design import FormulaDesign
-from dask_evalue.graph.cautions import aliased_columns, cautions
-from dask_evalue.graph.choosing import Choice
-from dask_evalue.graph.pipeline import Study
-from dask_evalue.graph.uncertainty import with_errors
+from dask_evalue.design.formula_design import FormulaDesign
+from dask_evalue.design.protocol import Design
+from dask_evalue.design.summary import Audit
 from dask_evalue.models.protocol import Estimate
+from dask_evalue.procedure.cautions import aliased_columns, cautions
+from dask_evalue.procedure.choosing import Choice
+from dask_evalue.procedure.pipeline import Study
+from dask_evalue.procedure.uncertainty import with_errors
 from dask_evalue.results.candidates import Candidates
 from dask_evalue.results.fit import Fit
 from dask_evalue.results.prediction import ArrayModel, FormulaModel, Predictor

@@ -13,17 +13,18 @@ import xarray as xr
 from dask.task_spec import DataNode, Task
 
 from dask_evalue._version import __version__
-from dask_evalue.data.archive import ArchiveTable
-from dask_evalue.data.binding import Binding
-from dask_evalue.data.formula_design import FormulaDesign
-from dask_evalue.data.table import Table
-from dask_evalue.data.variables import find_variable
+from dask_evalue.design.binding import Binding
+from dask_evalue.design.formula_design import FormulaDesign
 from dask_evalue.errors import listing, warn
-from dask_evalue.graph import checkpoint, each, regrouping
-from dask_evalue.graph.each import Selector
-from dask_evalue.graph.plan import Plan
-from dask_evalue.graph.runner import Runner
+from dask_evalue.execution import checkpoint
+from dask_evalue.execution.plan import Plan
+from dask_evalue.execution.runner import Runner
+from dask_evalue.io.archive.table import ArchiveTable
+from dask_evalue.io.table import Table
+from dask_evalue.io.variables import find_variable
 from dask_evalue.options import Options
+from dask_evalue.workflows import cells, regrouping
+from dask_evalue.workflows.cells import Selector
 from dask_evalue.workflows.setup import data_identity, open_and_bind, open_checkpoint, pose
 
 _STAGE = "select-each"
@@ -116,7 +117,7 @@ def _over_tiles(selector: Selector, table: Table, binding: Binding, by: list[str
     elif isinstance(selector.time_block, int):
         raise ValueError(f"time_block needs a time among each cell's dimensions, {tiles.rest}.")
     plan = Plan(_STAGE, tiles.graph)
-    work = plan.share(partial(each.select_tile, selector, steps), len(tiles.nodes))
+    work = plan.share(partial(cells.select_tile, selector, steps), len(tiles.nodes))
     coords = {
         name: _writable(coord)
         for name, coord in dataset.coords.items()
@@ -148,7 +149,7 @@ def _dataset(
         if file.exists():
             results[index] = plan.add("resumed", checkpoint.read, file)
         else:
-            results[index] = plan.add("checkpoint", each.saving, file, plan.add(_STAGE, *call))
+            results[index] = plan.add("checkpoint", cells.saving, file, plan.add(_STAGE, *call))
     graph = {**plan.inputs, **plan.tasks}
     if eager:  # a bar can follow only work that is being done
         plan.milestones = [node.key for node in results.values()]
@@ -162,7 +163,7 @@ def _dataset(
         for index, node in results.items():
             key = (array_name, *index, *[0] * len(tail))
             shape = tuple(lengths[i] for lengths, i in zip(tasks.chunks, index, strict=True))
-            picks[key] = Task(key, each.output, node, name, shape, dtype)
+            picks[key] = Task(key, cells.output, node, name, shape, dtype)
         chunks = (*tasks.chunks, *((length,) for length in tail))
         array = da.Array(graph | picks, array_name, chunks, meta=np.empty([0] * len(chunks), dtype))
         array = array.reshape(tasks.shape + tail)

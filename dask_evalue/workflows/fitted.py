@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from dask_evalue.data.array_design import ArrayDesign
-from dask_evalue.data.design import Layout
+from dask_evalue.design.array_design import ArrayDesign
+from dask_evalue.design.protocol import Layout
 from dask_evalue.errors import listing
-from dask_evalue.graph.choosing import choose
-from dask_evalue.graph.passes import Passes, Reader
-from dask_evalue.graph.pipeline import resample
-from dask_evalue.graph.problem import FullFit
-from dask_evalue.graph.runner import Runner
+from dask_evalue.execution.passes import BlockPasses, Reader
+from dask_evalue.execution.runner import Runner
 from dask_evalue.models.aliasing import Storage
 from dask_evalue.models.basis import Basis
 from dask_evalue.models.given import Given, declared_groups
 from dask_evalue.options import Options
+from dask_evalue.procedure.choosing import choose
+from dask_evalue.procedure.pipeline import resample
+from dask_evalue.procedure.problem import FullFit
 from dask_evalue.results.prediction import ArrayModel, Predictor
 from dask_evalue.results.result import Result
 from dask_evalue.settings import enforce
@@ -43,7 +43,7 @@ def select_from(fitted: Any, options: Options, given: list[str]) -> Result:
         design.layout, always = _layout(fitted, design.layout)
         problem = pose(design, options, notes)
         problem = replace(problem, forced=problem.forced | always)
-        rows = Passes(Reader(runner, design))
+        rows = BlockPasses(Reader(runner, design))
         if rows.total("count", len) != n_rows:
             raise ValueError(
                 "Every row of the fit needs finite scores and a group, but some lack it."
@@ -55,8 +55,7 @@ def select_from(fitted: Any, options: Options, given: list[str]) -> Result:
         found = resample(
             FullFit(problem, rows, np.arange(size), storage, model, estimate, {}), None, None
         )
-        assert rows.reader.audit is not None
-        result = assemble(found, choose(found, rows, None), design, rows.reader.audit)
+        result = assemble(found, choose(found, rows, None), design, rows.audit)
     exog = list(design.layout.columns[: fitted.model.exog.shape[1]])
     offset = any(np.any(getattr(fitted.model, name, None)) for name in ("offset", "exposure"))
     return replace(

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_evalue.data.binding import Binding
-from dask_evalue.data.design import piece_length
-from dask_evalue.data.factors import level_keys
-from dask_evalue.data.formula_design import FormulaDesign
-from dask_evalue.data.labels import Labels, locate
-from dask_evalue.data.survey import complete_rows
-from dask_evalue.data.table import POSITION, Piece, Table
-from dask_evalue.data.variables import DATE_UNIT, Variable
+from dask_evalue.design.binding import Binding
+from dask_evalue.design.formula_design import FormulaDesign
+from dask_evalue.design.learning import complete_rows
 from dask_evalue.errors import DataError, listing
-from dask_evalue.graph.runner import Runner
+from dask_evalue.execution.runner import Runner
+from dask_evalue.formula.factors import level_keys
+from dask_evalue.io.labels import Labels, locate
+from dask_evalue.io.table import POSITION, Piece, Table, piece_length
+from dask_evalue.io.variables import DATE_UNIT, Variable
 from dask_evalue.models.links import inverse_link
 from dask_evalue.options import Options
 from dask_evalue.results.prediction import Equation, FormulaModel

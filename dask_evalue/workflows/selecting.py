@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from dask_evalue.data.array_design import ArrayDesign
-from dask_evalue.data.audit import Audit
-from dask_evalue.data.design import Design
-from dask_evalue.data.digest import digest
-from dask_evalue.data.formula_design import FormulaDesign
-from dask_evalue.data.sources import open_table
+from dask_evalue.design.array_design import ArrayDesign
+from dask_evalue.design.formula_design import FormulaDesign
+from dask_evalue.design.protocol import Design
+from dask_evalue.design.summary import Audit
 from dask_evalue.errors import listing
-from dask_evalue.graph.choosing import choose
-from dask_evalue.graph.passes import Passes, Reader
-from dask_evalue.graph.pipeline import check_width, study
-from dask_evalue.graph.runner import Runner
+from dask_evalue.execution.passes import BlockPasses, Reader
+from dask_evalue.execution.runner import Runner
+from dask_evalue.io.digest import digest
+from dask_evalue.io.sources import open_table
 from dask_evalue.options import Options
+from dask_evalue.procedure.choosing import choose
+from dask_evalue.procedure.pipeline import check_width, study
 from dask_evalue.results.result import Result
+from dask_evalue.settings import limits
 from dask_evalue.workflows.assembly import assemble
 from dask_evalue.workflows.setup import Notes, data_identity, open_and_bind, open_checkpoint, pose
 
@@ -57,7 +58,7 @@ def select_matrix(
             return ArrayDesign(values, names, bool(intercept), options.na_values, runner.compute)
 
         designs = [design_of({"X": X, "y": y, **options.roles}, names)]
-        check_width(designs[0].layout, options)
+        check_width(designs[0].layout, options, limits())
         if options.validation is not None:
             columns = designs[0].layout.columns
             designs.append(design_of(_held_out_arrays(options, columns), columns))
@@ -90,7 +91,7 @@ def select_design(
 ) -> Result:
     problem = pose(design, options, notes)
 
-    def passes(source: Design, training: bool) -> Passes:
+    def passes(source: Design, training: bool) -> BlockPasses:
         def on_audit(audit: Audit) -> None:
             for doubt in source.doubts(audit):
                 notes(doubt)
@@ -99,13 +100,12 @@ def select_design(
                 problem.check_response(audit)
 
         no_columns = np.empty(0, dtype=int) if len(source.tiles) > 1 else None
-        return Passes(Reader(runner, source, no_columns, on_audit))
+        return BlockPasses(Reader(runner, source, no_columns, on_audit))
 
     rows, held_out = passes(design, True), passes(validation, False) if validation else None
     if held_out:  # its faults should show before the work is done, not after
         held_out.total("validate", len)
     found = study(problem, rows)
     choice = choose(found, rows, held_out)
-    assert rows.reader.audit is not None
-    result = assemble(found, choice, design, rows.reader.audit)
+    result = assemble(found, choice, design, rows.audit)
     return replace(result, formula=formula, warnings=list(notes.said))

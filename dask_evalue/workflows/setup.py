@@ -4,22 +4,22 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from dask_evalue import settings
-from dask_evalue.data.attached import attach
-from dask_evalue.data.binding import Binding, bind
-from dask_evalue.data.design import Design, Layout
-from dask_evalue.data.digest import digest
-from dask_evalue.data.formula import parse_terms, term_name
-from dask_evalue.data.formula_design import FormulaDesign
-from dask_evalue.data.sources import open_table
-from dask_evalue.data.table import Partitions, Table
+from dask_evalue.design.binding import Binding, bind
+from dask_evalue.design.formula_design import FormulaDesign
+from dask_evalue.design.protocol import Design, Layout
 from dask_evalue.errors import listing, warn
-from dask_evalue.graph.checkpoint import Checkpoint
-from dask_evalue.graph.problem import Problem
-from dask_evalue.graph.runner import Runner
+from dask_evalue.execution.checkpoint import Checkpoint
+from dask_evalue.execution.runner import Runner
+from dask_evalue.formula.parsing import parse_terms, term_name
+from dask_evalue.io.attached import attach
+from dask_evalue.io.digest import digest
+from dask_evalue.io.sources import open_table
+from dask_evalue.io.table import Partitions, Table
 from dask_evalue.models.families import find_model
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.mixed.model import Structure
 from dask_evalue.options import Options
+from dask_evalue.procedure.problem import Problem
 
 
 def array_column(role: str) -> str:
@@ -98,11 +98,12 @@ def pose(design: Design, options: Options, note: Callable[[str], None]) -> Probl
             widths = [sum(map(builder.encoder.width, block)) for block in grouping.blocks]
             terms = tuple(index for index, width in enumerate(widths) for _ in range(width))
             structures.append(Structure(grouping.name, terms))
+    settings.enforce("resamples", options.n_resamples, "n_resamples", "Use fewer: 1,000 is ample")
     if not layout.terms:
         raise ValueError("There must be at least one term to select among, but there are none.")
     forced = {_find_term(name, layout) for name in options.keep}
     forced = forced.union(*(layout.parents[term] for term in forced))
-    return Problem(layout, options, family, structures, frozenset(forced), note)
+    return Problem(layout, options, family, structures, frozenset(forced), note, settings.limits())
 
 
 def _check_labelled_response(levels: list[Any] | None, layout: Layout, family: str) -> None:

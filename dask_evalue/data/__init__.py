@@ -1,1 +1,0 @@
-"""What users bring, turned into lazy blocks of rows."""

@@ -1,0 +1,124 @@
+"""Match a formula and the options to a table's columns, before any row is read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dask_evalue.errors import listing
+from dask_evalue.formula.expressions import Expression
+from dask_evalue.formula.parsing import Formula, Term, parse, parse_terms
+from dask_evalue.io.table import Partitions, Table
+from dask_evalue.io.variables import Codes, Variable, find_variable
+
+
+@dataclass(frozen=True)
+class Binding:
+    formula: Formula
+    variables: Mapping[str, Variable]
+    weights: Expression | None
+    offsets: tuple[Expression, ...]
+    groups: Term | None
+    categorical: tuple[Expression, ...]  # the factors with levels, a labelled response included
+    only_labels: frozenset[str]  # columns that are never used as numbers
+    window: tuple[str, tuple[Any, ...]] | None = None  # keep rows whose variable has these labels
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(variable.column for variable in self.variables.values()))
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return _measured(self.formula, self.weights, self.offsets)
+
+    def partitions(self, table: Table) -> Partitions:
+        if absent := [name for name in self.columns if name not in table.columns]:
+            raise ValueError(f"The data must have the model's columns, but lack {listing(absent)}.")
+        return table.partitions(self.columns, self.only_labels)
+
+    def within(self, variable: str, labels: Sequence[Any]) -> "Binding":
+        return replace(self, window=(variable, tuple(labels)))
+
+
+def bind(
+    text: str,
+    table: Table,
+    codes: Codes,
+    roles: Mapping[str, str],
+    *,
+    also_read: Sequence[str] = (),
+    not_in_dot: Sequence[str] = (),
+) -> Binding:
+    """`roles` gives the column, or expression, for any of weights, offset and groups."""
+    columns = table.columns
+    if unknown := [name for name in codes if name is not None and name not in columns]:
+        raise ValueError(f"na_values must name columns of the data, but has {listing(unknown)}.")
+    named = {role: _role(role, value, table) for role, value in roles.items()}
+    role_variables = [name for term in named.values() for f in term for name in f.variables]
+
+    def column_of(name: str) -> str:
+        return find_variable(name, columns, codes).column
+
+    def dot(response: Expression, spoken_for: Sequence[str]) -> list[str]:
+        taken = {*map(column_of, [*spoken_for, *role_variables, *also_read]), *not_in_dot}
+        narrow = getattr(table, "on", None)  # an archive's other dimensions are not rows
+        usable = narrow([column_of(n) for n in response.variables]).columns if narrow else columns
+        return [name for name, column in usable.items() if column.in_dot and name not in taken]
+
+    formula = parse(text, dot)
+    for name in formula.named:
+        column_of(name)
+    weights = named["weights"][0] if "weights" in named else None
+    offsets = (*formula.offsets, *named.get("offset", ()))
+    measured = _measured(formula, weights, offsets)
+    grouping = [*(f for term in formula.random for f in term.group), *named.get("groups", ())]
+    for expression in measured + grouping:
+        if not expression.variables:
+            raise ValueError(
+                f"Each part of a formula must use the data; {expression.text!r} does not."
+            )
+    if learnt := [factor.text for factor in grouping if factor.stateful_calls]:
+        raise ValueError(f"Groups must be labels in the data, but one is {listing(learnt)}.")
+    names = [name for expression in measured + grouping for name in expression.variables]
+    variables = {name: find_variable(name, columns, codes) for name in [*names, *also_read]}
+
+    categorical = [
+        factor
+        for factor in measured
+        if factor.function == "C" or (factor.is_name and variables[factor.text].is_text)
+    ]
+    if words := [factor.text for factor in categorical if factor in (weights, *offsets)]:
+        raise ValueError(f"Weights and offsets must be numbers, but {words[0]!r} is text.")
+    as_numbers = {
+        variables[name].column
+        for expression in measured
+        if not (expression.function == "C" and len(expression.nodes) == 2)
+        for name in expression.variables
+    }
+    only_labels = {v.column for v in variables.values() if v.kind != "date"} - as_numbers
+    return Binding(
+        formula,
+        variables,
+        weights,
+        offsets,
+        named.get("groups"),
+        tuple(categorical),
+        frozenset(only_labels),
+    )
+
+
+def _measured(
+    formula: Formula, weights: Expression | None, offsets: Sequence[Expression]
+) -> list[Expression]:
+    """The expressions that become numbers."""
+    terms = [*formula.terms, *(effect for term in formula.random for effect in term.effects)]
+    factors = [formula.response, *(factor for term in terms for factor in term), *offsets]
+    return list(dict.fromkeys([*factors, *filter(None, [weights])]))
+
+
+def _role(role: str, text: str, table: Table) -> Term:
+    if text in table.columns:
+        return (Expression(text, is_name=True),)
+    terms = parse_terms(text)
+    if len(terms) != 1 or (role != "groups" and len(terms[0]) != 1):
+        raise ValueError(f"{role} must name one column, or be an array, but it is {text!r}.")
+    return terms[0]

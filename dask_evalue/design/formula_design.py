@@ -1,0 +1,162 @@
+"""The design that a formula makes of a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from dask_evalue.arrays import Array
+from dask_evalue.block import Block, RandomColumns
+from dask_evalue.design.binding import Binding
+from dask_evalue.design.encoder import Coded, Encoder, Grouping, Values
+from dask_evalue.design.learning import complete_rows, survey
+from dask_evalue.design.protocol import GROUPS, Layout, finish
+from dask_evalue.design.summary import Audit, Range, Suspects
+from dask_evalue.errors import listing
+from dask_evalue.formula.parsing import Term
+from dask_evalue.io.labels import Labels
+from dask_evalue.io.table import POSITION, Partitions, Piece, Scan, Table, count_rows, piece_length
+from dask_evalue.io.variables import calendar_of
+from dask_evalue.settings import enforce
+
+
+@dataclass(frozen=True)
+class FormulaBuilder:
+    binding: Binding
+    encoder: Encoder
+    terms: tuple[Coded, ...]
+    groupings: tuple[Grouping, ...]
+    layout: Layout
+
+    def __call__(self, piece: Piece, start: int, audit: Audit | None) -> Block:
+        binding, encoder, length = self.binding, self.encoder, piece_length(piece)
+        values, kept = complete_rows(binding, piece, audit)
+        positions = np.asarray(piece[POSITION]) if POSITION in piece else start + np.arange(length)
+        positions = positions if kept is None else positions[kept]
+        size = len(positions)
+
+        def keys(name: str, group: Term) -> Array:
+            columns, found = encoder.labels(group, values)
+            if audit:
+                audit.labels[name] = Labels.of(columns, found)
+            return found
+
+        offsets = [encoder.numbers(offset, values) for offset in binding.offsets]
+        block = Block(
+            X=encoder.matrix(self.terms, values, size),
+            y=encoder.numbers(binding.formula.response, values),
+            positions=positions,
+            weights=encoder.numbers(binding.weights, values) if binding.weights else None,
+            offset=np.sum(offsets, axis=0) if offsets else None,
+            groups=keys(GROUPS, binding.groups) if binding.groups else None,
+            random=tuple(
+                RandomColumns(keys(g.name, g.group), encoder.matrix(g.effects, values, size))
+                for g in self.groupings
+            ),
+        )
+        if audit:
+            self._inspect(piece, values, audit)
+        return finish(block, self._term_of_column, self.layout.response, audit)
+
+    def knowing(self, audit: Audit) -> "FormulaBuilder":
+        return self
+
+    @cached_property
+    def numeric_variables(self) -> list[str]:
+        return [
+            name
+            for name, variable in self.binding.variables.items()
+            if variable.kind == "number" and variable.column not in self.binding.only_labels
+        ]
+
+    @cached_property
+    def _term_of_column(self) -> list[str]:
+        return [self.layout.terms[owner] for owner in self.layout.owners]
+
+    def _inspect(self, piece: Piece, values: Values, audit: Audit) -> None:
+        audit.lengths = [piece_length(piece)]
+        columns = [values[name] for name in self.numeric_variables]
+        if columns and len(columns[0]):
+            ends = np.array([(column.min(), column.max()) for column in columns], dtype=float)
+            audit.suspects = Suspects.of(columns, Range(*ends.T))
+        for name, variable in self.binding.variables.items():
+            dated = variable.kind == "date" and not variable.part
+            if dated and (calendar := calendar_of(piece[variable.column])):
+                audit.calendars.append((name, calendar))
+
+
+class FormulaDesign:
+    def __init__(self, builder: FormulaBuilder, partitions: Partitions) -> None:
+        self.builder, self.partitions, self.layout = builder, partitions, builder.layout
+        self.tiles = [np.arange(len(self.layout.columns))]
+
+    @classmethod
+    def learn(
+        cls, binding: Binding, table: Table, partitions: Partitions, scan: Scan
+    ) -> "FormulaDesign":
+        encoder, lengths = survey(binding, table, partitions, scan)
+        terms = tuple(term for term in encoder.code(binding.formula.terms) if term.factors)
+        groupings = encoder.groupings(binding.formula.random)
+        layout = _layout(binding, table, encoder, terms)
+        builder = FormulaBuilder(binding, encoder, terms, groupings, layout)
+        return cls(builder, replace(partitions, lengths=lengths or partitions.lengths))
+
+    def source(self, columns: Array | None = None) -> tuple[Partitions, FormulaBuilder]:
+        return self.partitions, self.builder
+
+    def lengths(self, scan: Scan) -> Sequence[int]:
+        self.partitions = replace(self.partitions, lengths=count_rows(self.partitions, scan))
+        return count_rows(self.partitions, scan)
+
+    def ranges(self, audit: Audit) -> Range:
+        assert audit.columns is not None
+        return audit.columns
+
+    def doubts(self, audit: Audit) -> list[str]:
+        return audit.suspects.warnings(self.builder.numeric_variables) if audit.suspects else []
+
+
+def _layout(binding: Binding, table: Table, encoder: Encoder, terms: Sequence[Coded]) -> Layout:
+    widths = [encoder.width(term) for term in terms]
+    for term, width in zip(terms, widths, strict=True):
+        enforce("columns", width, f"Columns of {term.name!r}", "Use a random term, or fewer levels")
+    enforce("terms", sum(widths), "Columns of the formula", "Write fewer interactions")
+    columns = [name for term in terms for name in encoder.column_names(term)]
+    names = [term.name for term in terms]
+    intercept = () in binding.formula.terms
+    if len(set(names)) < len(names) or len({*columns, "Intercept"}) < len(columns) + intercept:
+        clashes = {n for n in columns if columns.count(n) > 1 or n == "Intercept"}
+        raise ValueError(f"Columns of the design must differ in name; rename {listing(clashes)}.")
+
+    single, step = [], []
+    for term in terms:
+        variables = [binding.variables[name] for f in term.factors for name in f.variables]
+        stored = [table.columns[variable.column] for variable in variables]
+        single.append(any(column.single for column in stored))
+        as_stored = len(term.factors) == 1 and term.factors[0].is_name
+        step.append(stored[0].step if as_stored else 0.0)
+    return Layout(
+        response=binding.formula.response.text,
+        intercept=intercept,
+        terms=names,
+        columns=columns,
+        owners=np.repeat(np.arange(len(terms)), widths),
+        parents=_parents(terms),
+        single=np.repeat(np.array(single, dtype=bool), widths),
+        step=np.repeat(step, widths),
+    )
+
+
+def _parents(terms: Sequence[Coded]) -> list[frozenset[int]]:
+    numbers = {frozenset(term.factors): number for number, term in enumerate(terms)}
+    return [
+        frozenset(
+            numbers[part]
+            for size in range(1, len(term.factors))
+            for part in map(frozenset, combinations(term.factors, size))
+            if part in numbers
+        )
+        for term in terms
+    ]

@@ -1,0 +1,1 @@
+"""Dask alone: passes, tasks, checkpoints and progress."""

@@ -1,0 +1,1 @@
+"""The formula language: parsing, expressions, factors and transforms."""

@@ -1,1 +1,0 @@
-"""The tasks: passes over the data, replicates, depths, and one selection a station."""

@@ -1,0 +1,1 @@
+"""Files, stores, frames and arrays, as lazy tables."""

@@ -1,0 +1,1 @@
+"""zarr and netCDF archives, and xarray Datasets."""

@@ -1,0 +1,75 @@
+"""Weights, offsets and groups that come as arrays, joined to a table as extra columns."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import dask
+import numpy as np
+from dask.task_spec import DataNode, Task, TaskRef
+
+from dask_evalue.io.frames import describe
+from dask_evalue.io.stored import check_indexes, is_instance, unwrap
+from dask_evalue.io.table import Partitions, Piece, Scan, Table, count_rows
+
+
+def attach(table: Table, arrays: Mapping[str, Any], scan: Scan) -> Table:
+    """The table, with a column for each of `arrays`."""
+    if not arrays:
+        return table
+    if hasattr(table, "dataset"):
+        if all(is_instance(array, "xarray", "DataArray") for array in arrays.values()):
+            import xarray as xr
+
+            xr.align(table.dataset, *arrays.values(), join="exact")
+            return type(table)(table.dataset.assign_coords(arrays))  # type: ignore[call-arg]
+        raise TypeError(
+            "An archive's rows have no order, so weights, offset and groups must each be a "
+            "variable's name or a DataArray, not a plain array."
+        )
+    frame = getattr(table, "frame", None)
+    if dask.is_dask_collection(frame):
+        series = {name: a for name, a in arrays.items() if hasattr(a, "map_partitions")}
+        table = type(table)(frame.assign(**series))  # type: ignore[call-arg, union-attr]
+        arrays = {name: array for name, array in arrays.items() if name not in series}
+    check_indexes({"the data": frame, **arrays})
+    return _Attached(table, arrays, scan) if arrays else table
+
+
+class _Attached:
+    stamp = None
+
+    def __init__(self, table: Table, arrays: Mapping[str, Any], scan: Scan) -> None:
+        self.table, self.scan = table, scan
+        self.arrays = {name: unwrap(array, name) for name, array in arrays.items()}
+        self.columns = dict(table.columns) | {
+            name: replace(describe(array.dtype), in_dot=False)
+            for name, array in self.arrays.items()
+        }
+
+    def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
+        inner = self.table.partitions([n for n in names if n not in self.arrays], labels)
+        lengths = count_rows(inner, self.scan)
+        starts, graph = np.cumsum([0, *lengths]).tolist(), dict(inner.graph)
+        nodes = list(inner.nodes)
+        for name, array in self.arrays.items():
+            if array.shape != (starts[-1],):
+                raise ValueError(
+                    f"{name} must have one value for each of the data's {starts[-1]:,} rows, but "
+                    f"its shape is {array.shape}."
+                )
+            if dask.is_dask_collection(array):
+                array = array.rechunk((tuple(lengths),))
+                graph.update(array.__dask_graph__())
+                parts: list[Any] = [TaskRef(key) for key in array.__dask_keys__()]
+            else:
+                parts = [DataNode(None, array[a:b]) for a, b in pairwise(starts)]
+            nodes = [
+                Task(None, _with_column, n, name, p) for n, p in zip(nodes, parts, strict=True)
+            ]
+        return Partitions(nodes, graph, lengths, inner.in_memory)
+
+
+def _with_column(piece: Piece, name: str, values: Any) -> Piece:
+    return {**{column: piece[column] for column in piece}, name: values}

@@ -1,0 +1,214 @@
+"""CSV files as one table: columns judged from a sample, and rows read in ranges of bytes."""
+
+import itertools
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from dask.task_spec import DataNode, Task
+from pandas.api.types import union_categoricals
+
+from dask_evalue import settings
+from dask_evalue.errors import listing, warn
+from dask_evalue.io.csv import values as csv_values
+from dask_evalue.io.csv.dialect import Dialect, sniff
+from dask_evalue.io.csv.options import CSV
+from dask_evalue.io.csv.values import Converter, Meaning
+from dask_evalue.io.files import File, for_each, warn_of_absence
+from dask_evalue.io.table import Column, Partitions
+
+_SAMPLE_BYTES = 2**21  # over all files
+_SAMPLE_SPOTS = 8  # in each file, since sorted data look different further down
+_TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
+
+
+@dataclass(frozen=True)
+class _Span:
+    """A range of one file's bytes; without a `stop`, all that follows, `step` bytes at a time."""
+
+    dialect: Dialect
+    converters: list[Converter]
+    start: int
+    stop: int | None
+    step: int
+
+    def pieces(self) -> Iterator[dict[str, Any]]:
+        dialect, cutter = self.dialect, self.dialect.cutter
+        if self.stop is None:
+            runs = cutter.stream(dialect.text, self.start, self.step)
+        else:
+            runs = iter([cutter.between(dialect.file, self.start, self.stop, dialect.first)])
+        stored = set(dialect.names)
+        names = [converter.name for converter in self.converters if converter.name in stored]
+        for rows in runs:
+            table = dialect.split(rows, names or dialect.names[:1])
+            absent = pa.chunked_array([pa.nulls(len(table), pa.binary())])
+            yield {
+                convert.name: convert(
+                    table[convert.name] if convert.name in stored else absent, dialect.text
+                )
+                for convert in self.converters
+            }
+
+
+class CSVTable:
+    """Files are matched by column name, and each may have its own dialect."""
+
+    def __init__(
+        self,
+        files: Sequence[File],
+        options: CSV,
+        na_values: Mapping[str | None, Sequence[Any]],
+        stamp: str | None = None,
+    ) -> None:
+        self.stamp = stamp
+        self._options = options
+        self._na_values = na_values
+        self._dialects = for_each(lambda file: sniff(file, options), files)
+        names = dict.fromkeys(name for dialect in self._dialects for name in dialect.names)
+        if unknown := [name for name in options.text if name not in names]:
+            raise ValueError(
+                f"text must name columns, but {files[0].url} has no {listing(unknown)}. "
+                f"It has {listing(names)}."
+            )
+        size = _SAMPLE_BYTES // len(files)
+        self._samples = for_each(lambda dialect: self._sample(dialect, size), self._dialects)
+        for file, sample in zip(files, self._samples, strict=True):
+            _warn_of_totals(file, next(iter(sample.values())))
+        found = {name: csv_values.meaning_of(self._pooled(name)) for name in names}
+        self._meanings: dict[str, Meaning] = {
+            name: "text" if name in options.text else meaning or "number"
+            for name, meaning in found.items()
+        }
+        self.columns = {}
+        for name, meaning in self._meanings.items():
+            # A row index, or the nothing after a delimiter that ends each line.
+            filler = name == "Unnamed: 0" or (name.startswith("Unnamed: ") and not found[name])
+            kind = "number" if meaning == "truth" else meaning
+            self.columns[name] = Column(kind, in_dot=not filler)
+
+    def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
+        for name in names:
+            lacking = zip(self._dialects, self._samples, strict=True)
+            warn_of_absence(name, [d.file.url for d, sample in lacking if name not in sample])
+        size = settings.size("block-size")
+        dated = [name for name in names if self._meanings[name] == "date"]
+        formats = {name: csv_values.date_formats(self._pooled(name)) for name in dated}
+        groups: list[list[_Span]] = []
+        room = 0
+        for dialect, sample in zip(self._dialects, self._samples, strict=True):
+            converters = self._converters(dialect, sample, names, labels, formats)
+            for start, stop in _ranges(dialect, size):
+                length = size if stop is None else stop - start
+                if length > room or not groups:  # small files share a partition
+                    groups.append([])
+                    room = size
+                groups[-1].append(_Span(dialect, converters, start, stop, size))
+                room -= length
+        return Partitions([Task(None, _read, DataNode(None, spans)) for spans in groups])
+
+    def _missing(self, name: str, numeric_codes: bool = False) -> frozenset[str]:
+        """The fields that mean missing. In a column of numbers, numeric codes are left as such."""
+        codes = [*self._na_values.get(None, ()), *self._na_values.get(name, ())]
+        words = {code.strip() for code in codes if isinstance(code, str)}
+        if numeric_codes:
+            numbers = {str(code) for code in codes if not isinstance(code, str)}
+            words |= {number.removesuffix(".0") + end for number in numbers for end in ("", ".0")}
+        return csv_values.MISSING | words
+
+    def _sample(self, dialect: Dialect, size: int) -> dict[str, pa.Array]:
+        cutter, first = dialect.cutter, dialect.first
+        size = max(size, cutter.window)
+        if not dialect.text.seekable:
+            runs = list(itertools.islice(cutter.stream(dialect.text, first, size), 1))
+        else:
+            spots = min(_SAMPLE_SPOTS, size // cutter.window)
+            end, length = dialect.file.size or 0, size // spots
+            if end - first <= size:
+                spots, length = 1, size
+            starts = np.linspace(first, max(first, end - length), spots, dtype=int).tolist()
+            runs = [cutter.between(dialect.file, at, at + length, first) for at in starts]
+        table = pa.concat_tables(dialect.split(rows, dialect.names, strict=False) for rows in runs)
+        return {
+            name: csv_values.present(fields, self._missing(name))
+            for name, fields in zip(dialect.names, table.columns, strict=True)
+        }
+
+    def _pooled(self, name: str) -> pa.Array:
+        return pa.concat_arrays([sample[name] for sample in self._samples if name in sample])
+
+    def _converters(
+        self,
+        dialect: Dialect,
+        sample: Mapping[str, pa.Array],
+        names: Sequence[str],
+        labels: Collection[str],
+        formats: Mapping[str, tuple[str, ...]],
+    ) -> list[Converter]:
+        options = self._options
+        given = options.decimal or {".": ",", ",": "."}.get(options.thousands or "")
+        numeric = [] if given else [name for name in sample if self._meanings[name] == "number"]
+        marks = {name: csv_values.decimal_marks(sample[name]) for name in numeric}
+        usual = _usual_decimal(marks, sample, dialect.cutter.delimiter)
+        converters = []
+        for name in names:
+            meaning, is_label = self._meanings[name], name in labels
+            own = marks[name].most_common(1)[0][0] if marks.get(name) else None
+            converter = Converter(
+                name,
+                meaning,
+                self._missing(name, numeric_codes=is_label or meaning != "number"),
+                as_label=is_label,
+                decimal=given or own or usual,
+                thousands=options.thousands,
+                formats=formats.get(name, ()),
+            )
+            converters.append(converter)
+        return converters
+
+
+def _warn_of_totals(file: File, first_column: pa.Array) -> None:
+    last = first_column[-1].as_py() if len(first_column) else None
+    if last and last.lower().rstrip(":") in _TOTALS and first_column.to_pylist().count(last) == 1:
+        warn(
+            f"The last row of {file.url} starts with {last!r}, and is read as data. "
+            "If it sums up the other rows, remove it."
+        )
+
+
+def _usual_decimal(
+    marks: Mapping[str, Counter[str]], sample: Mapping[str, pa.Array], delimiter: str
+) -> str | None:
+    """The decimal mark for the columns of a file that do not show their own."""
+    shown = {counts.most_common(1)[0][0] for counts in marks.values() if counts}
+    if len(shown) == 1:
+        return shown.pop()
+    # Where commas part the fields and none is inside a number, 1.234 is no thousand.
+    if delimiter == "," and not any(csv_values.contains(sample[name], ",") for name in marks):
+        return "."
+    return None
+
+
+def _ranges(dialect: Dialect, size: int) -> list[tuple[int, int | None]]:
+    if not dialect.text.seekable:
+        return [(dialect.first, None)]
+    length = (dialect.file.size or 0) - dialect.first
+    count = max(1, -(-length // size))
+    edges = [dialect.first + length * number // count for number in range(count + 1)]
+    return list(itertools.pairwise(edges))
+
+
+def _read(spans: Sequence[_Span]) -> dict[str, Any]:
+    first, *others = (piece for span in spans for piece in span.pieces())
+    if not others:
+        return first
+    return {name: _join([piece[name] for piece in (first, *others)]) for name in first}
+
+
+def _join(columns: list[Any]) -> Any:
+    is_text = isinstance(columns[0], pd.Categorical)
+    return union_categoricals(columns) if is_text else np.concatenate(columns)

@@ -1,0 +1,78 @@
+"""pandas and Dask DataFrames as tables."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.task_spec import DataNode, TaskRef
+from pandas.api import types
+
+from dask_evalue.errors import listing
+from dask_evalue.io.table import Column, Partitions
+from dask_evalue.io.variables import Codes
+from dask_evalue.settings import rows_per_block
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
+
+
+class FrameTable:
+    """A pandas or Dask DataFrame. Its index is not used."""
+
+    stamp = None
+
+    def __init__(self, frame: Any, codes: Codes) -> None:
+        names = [str(name) for name in frame.columns]
+        refuse_duplicates(names, "the data")
+        self.frame = frame if names == list(frame.columns) else frame.rename(columns=str)
+        self.columns = {
+            name: describe(dtype, self._objects(name, codes) if dtype == "O" else None)
+            for name, dtype in zip(names, frame.dtypes, strict=True)
+        }
+
+    def _objects(self, name: str, codes: Codes) -> pd.Series | None:
+        """The values that are not codes for missing, if they are at hand."""
+        if not isinstance(self.frame, pd.DataFrame):
+            return None
+        values, declared = self.frame[name], [*codes.get(None, ()), *codes.get(name, ())]
+        return values[~values.isin(declared)] if declared else values
+
+    def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
+        frame = self.frame[list(names)]
+        if not isinstance(frame, pd.DataFrame):
+            frame = frame.optimize()
+            return Partitions([TaskRef(key) for key in frame.__dask_keys__()], dict(frame.dask))
+        size = rows_per_block(len(names))
+        pieces = [frame.iloc[start : start + size] for start in range(0, len(frame) or 1, size)]
+        nodes = [DataNode(None, piece) for piece in pieces]
+        return Partitions(nodes, {}, list(map(len, pieces)), in_memory=True)
+
+
+def describe(dtype: Any, values: Any = None) -> Column:
+    """The column that a pandas dtype stands for. Object columns are judged by their `values`."""
+    if isinstance(dtype, pd.CategoricalDtype):
+        # Dask marks categories that it has not seen with a placeholder.
+        known = "__UNKNOWN_CATEGORIES__" not in dtype.categories
+        return Column("text", levels=tuple(dtype.categories.tolist()) if known else None)
+    if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype):
+        return Column("date")
+    if dtype.kind in "biufcm" or types.is_numeric_dtype(dtype):
+        return Column("number", single=dtype.kind == "f" and dtype.itemsize <= 4)
+    if values is not None:
+        present = np.asarray(values, dtype=object)[np.asarray(pd.notna(values))]
+        inferred = types.infer_dtype(present)
+        if inferred in _NUMBERS:
+            return Column("number")
+        if inferred in {"date", "datetime"} or (len(present) and hasattr(present[0], "calendar")):
+            return Column("date")
+    return Column("text")
+
+
+def refuse_duplicates(names: Sequence[str], where: str) -> None:
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ValueError(
+            f"Column names must be unique, but {where} has {listing(repeated)} more than once. "
+            "Rename or remove the copies."
+        )

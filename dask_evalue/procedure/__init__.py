@@ -1,0 +1,1 @@
+"""One selection, in order: screen, fit, resample, choose, refit. It asks for passes."""

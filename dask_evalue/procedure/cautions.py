@@ -1,0 +1,74 @@
+"""What a finished selection has to warn of."""
+
+from collections.abc import Iterator
+
+from dask_evalue.errors import listing
+from dask_evalue.models.protocol import Estimate
+from dask_evalue.procedure.choosing import Choice
+from dask_evalue.procedure.pipeline import Study
+from dask_evalue.procedure.problem import FullFit
+from dask_evalue.selection.cloud import Cloud
+
+_INFLATION = 1.8  # κ, a little short of the 2 at which a zero drop keeps every term
+_FEWEST_BEYOND = 5  # replicates beyond a typical point, for halfspace depth to have any steps
+
+
+def aliased_columns(full: FullFit) -> dict[str, str]:
+    names = [full.problem.layout.columns[column] for column in full.columns]
+    return {
+        names[column]: f"a combination of {listing(names[c] for c in others)}"
+        if others
+        else "constant"
+        for column, others in sorted(full.aliases.items())
+    }
+
+
+def cautions(found: Study, choice: Choice) -> Iterator[str]:
+    full = found.full
+    if aliased := list(aliased_columns(full).items()):
+        reasons = "; ".join(f"{name!r} is {why}" for name, why in aliased[:20])
+        yield (f"Columns that add nothing are left out: {reasons}{'; ...' * (len(aliased) > 20)}.")
+    if message := _trouble(full.estimate, "full") or _trouble(choice.estimate, "selected"):
+        yield message
+    if full.estimate.random is not None and full.estimate.random.boundary:
+        yield (
+            "The mixed model is on the boundary: a variance is zero, or a correlation is ±1. The "
+            "fit is valid, and a simpler random term would do as well."
+        )
+    if found.expansion.n_terms:
+        yield from _about_depth(found, choice)
+
+
+def _trouble(estimate: Estimate, which: str) -> str | None:
+    if estimate.separated:
+        return (
+            f"The {which} model did not converge because the response is separated: some "
+            "coefficient is infinite, so its size and standard error mean nothing. Merge rare "
+            "levels, or remove a predictor that gives the response away."
+        )
+    if not estimate.converged:
+        return (
+            f"The {which} model did not converge in {estimate.n_iterations} steps, so treat the "
+            "result with suspicion. Try another link, fewer terms or a simpler random term."
+        )
+    return None
+
+
+def _about_depth(found: Study, choice: Choice) -> Iterator[str]:
+    problem, expansion = found.full.problem, found.expansion
+    rule, n_resamples = problem.rule, problem.options.n_resamples
+    lowest = choice.verdict.reference.min()
+    if rule.depth.name == "halfspace" and lowest * n_resamples < _FEWEST_BEYOND:
+        yield (
+            f"Halfspace depth has collapsed to {lowest:.2g} in this many dimensions, and can no "
+            "longer tell models apart. Use depth='mahalanobis' or 'projection'."
+        )
+    if rule.drop == "zero" and rule.depth.affine_invariant:
+        fits = 2 * len(expansion.root) <= n_resamples
+        terms = expansion.everything if fits else choice.verdict.terms
+        inflation = Cloud(expansion.subset(0), terms, rule, 1).inflation().max() if terms else 0
+        if inflation > _INFLATION:
+            yield (
+                f"drop='zero' keeps null terms that are correlated with others once κ reaches 2, "
+                f"and here it is up to {inflation:.3g}. Use drop='conditional'."
+            )

@@ -1,0 +1,241 @@
+"""One selection, from the first pass to the verdict on each term."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from dask_evalue.arrays import Array
+from dask_evalue.design.protocol import Layout
+from dask_evalue.errors import DataError, Limits, TooFewRowsError
+from dask_evalue.models.linear import Linear
+from dask_evalue.models.moments import Moments
+from dask_evalue.models.protocol import Estimate
+from dask_evalue.models.scores import Scorer, ScoreSums
+from dask_evalue.options import Options
+from dask_evalue.procedure import depths, replicates
+from dask_evalue.procedure.expansion_point import find_anchor, needs_anchor
+from dask_evalue.procedure.passes import Passes, Subsets
+from dask_evalue.procedure.problem import FullFit, Problem, fit_full
+from dask_evalue.procedure.refitting import refit
+from dask_evalue.procedure.replicates import Replicates
+from dask_evalue.procedure.screening import screen
+from dask_evalue.procedure.units import Units, find_units
+from dask_evalue.procedure.vetting import needs_vetting, vet
+from dask_evalue.resampling.blb import BLB
+from dask_evalue.resampling.normal import draw_normal
+from dask_evalue.selection import search, tuning
+from dask_evalue.selection.expansion import Expansion, Terms
+from dask_evalue.selection.scale import Scale, automatic_cut
+from dask_evalue.selection.search import Verdict
+
+_FEWEST_ROWS_TO_SCREEN = 20
+_CROWDED = 0.8  # columns for each row, from which "auto" screens
+_HARMLESS_WIDTH = 500  # a Gram matrix this small may be formed before the rows are counted
+
+
+@dataclass(frozen=True)
+class Study:
+    """The full model and its replicates. Any verdict follows from these with no more passes."""
+
+    full: FullFit
+    screened: str | None
+    units: Units
+    subsets: Subsets | None
+    scheme: str
+    sums: ScoreSums | None  # at the full fit, if the replicates' pass gave them
+    expansion: Expansion
+    near: Estimate  # where refits start
+    _refits: dict[Terms, Estimate] = field(default_factory=dict)
+
+    def scales(self) -> list[Scale]:
+        """The values of τ to choose among."""
+        options, scale = self.full.problem.options, first_scale(self.full, self.units)
+        if isinstance(options.tau, tuple):
+            return [Scale(scale.depth, tau) for tau in options.tau]
+        tuned = options.tune or (self.screened and not options.refit)
+        return tuning.ladder(scale) if scale.is_cut and tuned else [scale]
+
+    def verdicts(self, scales: list[Scale], starts: list[Terms] | None = None) -> list[Verdict]:
+        problem = self.full.problem
+        evaluate = partial(depths.evaluate, self.full.rows.runner, self.expansion, problem.rule)
+        if problem.options.search == "drop-one":
+            return search.drop_one(self.expansion, scales, evaluate)
+        return search.settle(self.expansion, scales, evaluate, starts)
+
+    def tau(self, verdict: Verdict) -> float:
+        """Of the cloud in which the selected terms were judged."""
+        drop_one = self.full.problem.options.search == "drop-one"
+        holder = self.expansion.everything if drop_one else verdict.terms
+        return verdict.scale.tau(len(self.expansion.columns(holder)))
+
+    def selected_terms(self, verdict: Verdict) -> list[int]:
+        """In the design's numbering, with the forced terms that have a column left."""
+        full = self.full
+        forced = full.problem.layout.owners[full.design_columns[: full.n_forced]].tolist()
+        return sorted({*forced, *(full.free_terms[term] for term in verdict.terms)})
+
+    def refit(self, terms: Terms) -> Estimate:
+        if terms not in self._refits:
+            self._refits[terms] = self.full.refit(self.expansion.columns(terms), self.near)
+        return self._refits[terms]
+
+
+def study(problem: Problem, rows: Passes) -> Study:
+    return resample(*_fit(problem, rows))
+
+
+def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Study:
+    problem, rows, units = full.problem, full.rows, find_units(full)
+    options = problem.options
+    if isinstance(options.bootstrap, BLB) and subsets is None:
+        n_given = units.count if units.kind == "groups" else rows.count()
+        sampler = options.bootstrap.sampler(n_given, full.estimate.basis.size, options.random_state)
+        subsets = units.rows.gather("subsets", sampler)[1]
+
+    scale = first_scale(full, units)
+    if needs_anchor(full, units):
+        if screened and scale.is_cut:  # the screened columns are the luckiest of many
+            per_column = tuning.complexity(1, units.count, len(problem.layout.columns), True)
+            scale = replace(scale, value=per_column**0.5)
+        anchor = find_anchor(full, scale)
+        if not screened and needs_vetting(full, anchor, scale.value):
+            anchor = vet(full, anchor, scale.value)
+        scorer = Scorer(anchor.point, binary=full.binary)
+        drawn = replicates.draw(replace(units, scorer=scorer, corrected=False), options, subsets)
+        # The residuals at the anchor have lost only what its own few coefficients took.
+        inflation = units.at(anchor.fit).inflation if units.kind != "model covariance" else 1
+        near, sums = anchor.one_step, None
+        expansion = full.expansion(near, drawn.deviations * np.sqrt(inflation), anchor.terms)
+        if anchor.leniency is not None and anchor.terms is not None:
+            expansion = replace(expansion, leniency=anchor.leniency, vetted=anchor.terms)
+    else:
+        if options.refit:
+            tau = scale.tau(len(full.design_columns) - full.n_forced)
+            drawn = refit(units, options, subsets, tau, problem.note)
+        else:
+            drawn = replicates.draw(units, options, subsets)
+        if type(full.model) is Linear:
+            full, drawn = _polish(full, drawn)
+        expansion = full.expansion(full.estimate, drawn.deviations)
+        near, sums = full.estimate, drawn.sums
+    _check_cloud(expansion, units)
+    return Study(full, screened, units, subsets, drawn.scheme, sums, expansion, near)
+
+
+def first_scale(full: FullFit, units: Units) -> Scale:
+    problem, n = full.problem, full.estimate.basis.count
+    tau, depth = problem.options.tau, problem.rule.depth
+    if isinstance(tau, float):
+        return Scale(depth, tau)
+    if tau == "log":
+        return Scale(depth, float(np.log(n)))
+    return Scale(depth, automatic_cut(n, len(full.free_terms), units.freedom), is_cut=True)
+
+
+def check_width(layout: Layout, options: Options, limits: Limits) -> None:
+    if options.screen is None:
+        limits.enforce(
+            "columns", len(layout.columns), "Columns of the full model", "Leave screen='auto'"
+        )
+
+
+def _fit(problem: Problem, rows: Passes) -> tuple[FullFit, str | None, Subsets | None]:
+    """The full fit, the screening that led to it, and any subsets gathered on the way."""
+    options = problem.options
+    columns = np.arange(len(problem.layout.columns))
+    check_width(problem.layout, options, problem.limits)
+    roomy = rows.lengths is not None and sum(rows.lengths) >= 10 * len(columns)
+    if options.screen in ("auto", None) and len(columns) <= (
+        problem.limits["columns"]
+        if roomy or not options.screen
+        else min(_HARMLESS_WIDTH, problem.limits["columns"])
+    ):
+        moments, subsets = _first_pass(problem, rows, len(columns))
+        n_rows = moments.count if moments else 0
+    else:
+        moments, subsets, n_rows = None, None, rows.total("count", len) or 0
+    if not n_rows:
+        raise TooFewRowsError("A fit needs rows, but this part of the data has none.")
+
+    method = _screening_method(problem, n_rows)
+    if method:
+        columns = screen(problem, rows, rows.ranges(), n_rows, method)
+        rows, moments = rows.columns(columns), None
+    problem.limits.enforce(
+        "columns", len(columns), "Columns of the full model", "Force fewer terms in"
+    )
+    if moments is None:
+        moments, subsets = _first_pass(problem, rows, len(columns))
+    return fit_full(problem, rows, columns, moments, subsets), method, subsets
+
+
+def _first_pass(problem: Problem, rows: Passes, width: int) -> tuple[Moments, Subsets | None]:
+    """Subsets of rows can be drawn at once. Subsets of groups must wait for the groups' count."""
+    options = problem.options
+    if isinstance(options.bootstrap, BLB) and options.groups is None and not problem.structures:
+        size = width + problem.layout.intercept
+        sampler = options.bootstrap.sampler(max(rows.count(), 1), size, options.random_state)
+        return rows.gather("moments", sampler, Moments.of)
+    return rows.total("moments", Moments.of), None
+
+
+def _screening_method(problem: Problem, n_rows: int) -> str | None:
+    asked, width = problem.options.screen, len(problem.layout.columns)
+    crowded = width > _CROWDED * n_rows and n_rows >= _FEWEST_ROWS_TO_SCREEN
+    if asked is None or (asked == "auto" and not crowded and width <= problem.limits["columns"]):
+        return None
+    if n_rows < _FEWEST_ROWS_TO_SCREEN:
+        raise TooFewRowsError(
+            f"Screening needs at least {_FEWEST_ROWS_TO_SCREEN} complete rows, but there are "
+            f"{n_rows}. Use fewer terms or more rows."
+        )
+    if asked != "auto":
+        return asked
+    return ("sirs" if problem.structures else "sis") if problem.options.paper else "isis"
+
+
+def refined(estimate: Estimate, sums: ScoreSums) -> Estimate:
+    """Least squares after a step of iterative refinement, which restores a Gram matrix's digits."""
+    whitened = sums.gradient @ estimate.inverse_root
+    estimate = replace(estimate, theta=estimate.theta + estimate.inverse_root @ whitened)
+    total = estimate.basis.rss + estimate.basis.effects @ estimate.basis.effects
+    if np.isnan(sums.pearson) or estimate.basis.rss > 1e-6 * total:
+        return estimate
+    # Only the residuals themselves can measure a fit this close.
+    rss = max(sums.pearson - whitened @ whitened, 0.0)
+    return replace(estimate, loss=rss / 2, dispersion=rss / (estimate.basis.count - len(whitened)))
+
+
+def _polish(full: FullFit, drawn: Replicates) -> tuple[FullFit, Replicates]:
+    assert drawn.sums is not None
+    estimate = refined(full.estimate, drawn.sums)
+    basis, full = estimate.basis, replace(full, estimate=estimate)
+    spread = basis.rss + basis.effects @ basis.effects
+    rounding = 1e-22 * spread + 1e-28 * basis.weight * basis.response_mean**2
+    noise = np.mean(drawn.deviations[0, :50] ** 2) if drawn.deviations.size else np.inf
+    if 2 * estimate.loss > rounding and noise * basis.count > rounding * 1e-4:
+        return full, drawn
+    full.problem.note(
+        f"The terms fit {full.problem.layout.response!r} perfectly, so there is no error to "
+        "resample. Terms with a coefficient beyond rounding are selected. Check that no "
+        "predictor is computed from the response."
+    )
+    shape, seed = drawn.deviations.shape, full.problem.options.random_state
+    deviations = draw_normal(100 * rounding * np.eye(shape[2]), shape[1], seed)[None]
+    return full, replace(drawn, deviations=deviations)
+
+
+def _check_cloud(expansion: Expansion, units: Units) -> None:
+    size = len(expansion.root)
+    if not 0 < 2 * size <= expansion.deviations.shape[2]:
+        return
+    for subset in map(expansion.subset, range(len(expansion.deviations))):
+        values: Array = np.linalg.eigvalsh(subset.covariance)
+        if not values[0] > 1e-13 * values[-1]:
+            little = "Raise BLB(size=...), or use bootstrap='normal'. " * (subset is not expansion)
+            raise DataError(
+                f"Every coefficient must vary between replicates, but with {units.name} as the "
+                f"units some do not: a term is decided by one unit, or by none. {little}"
+                "Merge rare levels, or force that term in with keep=."
+            )

@@ -1,0 +1,148 @@
+"""Replicates as tasks, over row blocks and batches of replicates, or over subsets."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dask_evalue.arrays import Array, cut, merge_all
+from dask_evalue.block import Block, GroupSums, by_tile
+from dask_evalue.errors import TooFewRowsError
+from dask_evalue.models.scores import Scorer, ScoreSums
+from dask_evalue.options import Options
+from dask_evalue.procedure.passes import Job, Subsets, both
+from dask_evalue.procedure.units import Units
+from dask_evalue.resampling.gamma import Gamma
+from dask_evalue.resampling.normal import draw_normal
+from dask_evalue.resampling.protocol import Draws, Scheme
+
+_CHEAP = 0.1  # seconds of one core, up to which "auto" draws Gamma weights
+_GROUPS_PER_TASK = 2**16
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """In whitened coordinates, where the Hessian is the identity."""
+
+    deviations: Array  # by (subset, replicate, coordinate)
+    sums: ScoreSums | None  # over all units, or scaled up to them from the subsets
+    scheme: str
+
+
+def seconds_to_weigh(n_units: int, size: int, n_replicates: int) -> float:
+    return n_units * n_replicates * (2.5 + size / 15) * 1e-9
+
+
+def choose_scheme(units: Units, options: Options) -> str:
+    if units.kind == "model covariance":
+        return "normal"
+    if options.scheme != "auto":
+        return options.scheme
+    cost = seconds_to_weigh(units.count, units.scorer.estimate.basis.size, 2 * options.n_resamples)
+    return "gamma" if options.paper or options.refit or cost <= _CHEAP else "normal"
+
+
+def draw(units: Units, options: Options, subsets: Subsets | None) -> Replicates:
+    """Linearised replicates: δ = H⁻¹ Σ wψ."""
+    estimate, name = units.scorer.estimate, choose_scheme(units, options)
+    count, seed = 2 * options.n_resamples, options.random_state
+    whiten = estimate.inverse_root * np.sqrt(units.inflation)
+    if units.kind == "model covariance":
+        covariance = estimate.dispersion * np.eye(len(whiten))
+        return Replicates(draw_normal(covariance, count, seed)[None], None, name)
+    if name == "normal":
+        sums = score_sums(units, None)
+        return Replicates(
+            draw_normal(whiten.T @ sums.spread @ whiten, count, seed)[None], sums, name
+        )
+    if subsets is not None:
+        job = partial(_little_bootstrap, units.scorer, Draws(range(count), seed, units.count))
+        perturbations, parts = zip(*subsets.map("replicates", job), strict=True)
+        return Replicates(np.array(perturbations) @ whiten, _scaled_up(parts, units.count), name)
+
+    scheme: Scheme = Gamma() if name == "gamma" else options.bootstrap
+    by_group = units.kind == "groups"
+    n_parts = -(-units.count // _GROUPS_PER_TASK) if by_group else units.rows.n_blocks
+    seconds = seconds_to_weigh(units.count, len(whiten), count)
+    n_batches = units.rows.runner.split(seconds, n_parts) if scheme.divisible else 1
+    batches = [Draws(batch, seed, units.count) for batch in cut(range(count), n_batches)]
+    if by_group:
+        sums, totals = _weigh_groups(units, scheme, batches)
+    else:
+        n_slices = units.rows.runner.slices(seconds, n_parts) if len(batches) == 1 else 1
+        sums, totals = _weigh_rows(units, scheme, batches, n_slices)
+    return Replicates((np.concatenate(totals) @ whiten)[None], sums, name)
+
+
+def score_sums(units: Units, subsets: Subsets | None) -> ScoreSums:
+    """The sandwich's sums alone."""
+    if subsets is not None:
+        parts = subsets.map("scores", partial(_subset_sums, units.scorer))
+        return _scaled_up(parts, units.count)
+    if units.kind == "groups":
+        return units.scorer.of_groups(_group_sums(units))
+    return units.rows.total("scores", units.scorer.sums)
+
+
+def _group_sums(units: Units) -> GroupSums:
+    return units.rows.total("scores", units.scorer.group_sums, bulky=True)
+
+
+def _weigh_rows(
+    units: Units, scheme: Scheme, batches: list[Draws], n_slices: int
+) -> tuple[ScoreSums, list[Array]]:
+    """Each job reads the rows, so the sandwich's sums ride with the first batch."""
+    first, *others = [
+        partial(by_tile, partial(_perturb_rows, units.scorer, scheme, draws)) for draws in batches
+    ]
+    jobs = [Job("replicates", partial(both, units.scorer.sums, first), n_slices=n_slices)]
+    jobs += [Job("replicates", batch, n_slices=n_slices) for batch in others]
+    (sums, total), *totals = units.rows.totals("replicates", jobs)
+    return sums, [total, *totals]
+
+
+def _perturb_rows(scorer: Scorer, scheme: Scheme, draws: Draws, block: Block) -> Array:
+    return scheme.perturb(draws, *scorer.units(block))
+
+
+def _weigh_groups(
+    units: Units, scheme: Scheme, batches: list[Draws]
+) -> tuple[ScoreSums, list[Array]]:
+    """Scores are added up by label first, so that a group costs one weight, not one a row."""
+    groups = _group_sums(units)
+    starts = range(0, len(groups.keys), _GROUPS_PER_TASK)
+    parts = [slice(start, start + _GROUPS_PER_TASK) for start in starts]
+    scores = units.scorer.resampled(groups)
+    jobs = [(draws, groups.keys[part], scores[part]) for draws in batches for part in parts]
+    results = units.rows.runner.map("replicates", scheme.perturb, jobs)
+    return units.scorer.of_groups(groups), [merge_all(*run) for run in cut(results, len(batches))]
+
+
+def _subset_sums(scorer: Scorer, index: int, subset: Block | None) -> ScoreSums:
+    sums = scorer.sums(subset) if subset else None
+    size = scorer.estimate.basis.size
+    if sums is None or sums.n_units <= size:
+        raise TooFewRowsError(
+            f"Each subset needs more units than the {size:,} coefficients, but one has "
+            f"{sums.n_units if sums else 0:,}. Raise BLB(size=...), or use bootstrap='normal'."
+        )
+    return sums
+
+
+def _little_bootstrap(
+    scorer: Scorer, draws: Draws, index: int, subset: Block | None
+) -> tuple[Array, ScoreSums]:
+    """Weights of mean zero take only the spread from the subset, never its own estimate."""
+    sums = _subset_sums(scorer, index, subset)
+    assert subset is not None
+    perturbation = Gamma(f"subset {index}").perturb(draws, *scorer.units(subset))
+    return perturbation * np.sqrt(draws.n_units / sums.n_units), sums
+
+
+def _scaled_up(parts: list[ScoreSums] | tuple[ScoreSums, ...], n_units: int) -> ScoreSums:
+    """The gradient is left at zero: a sample's would only add noise to the estimate."""
+    sums: ScoreSums = merge_all(*parts)
+    up = n_units / sums.n_units
+    return ScoreSums(
+        n_units, 0 * sums.gradient, sums.pearson * up, sums.meat * up, sums.spread * up
+    )

@@ -1,0 +1,167 @@
+"""What is resampled: rows, groups, or nothing but a mixed model's own covariance."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from dask_evalue.block import Block, GroupSums, distinct
+from dask_evalue.design.protocol import GROUPS
+from dask_evalue.errors import TooFewRowsError
+from dask_evalue.models.aliasing import Storage
+from dask_evalue.models.linear import Linear
+from dask_evalue.models.mixed.model import Mixed
+from dask_evalue.models.mixed.sums import PairSums
+from dask_evalue.models.protocol import Estimate
+from dask_evalue.models.scores import Scorer
+from dask_evalue.procedure.passes import Passes
+from dask_evalue.procedure.problem import FullFit
+
+# For each coefficient: with fewer groups a mixed model's cloud is nearly singular, and until they
+# are ample its own covariance is the steadier guide.
+_FEWEST_GROUPS, _AMPLE_GROUPS = 2, 10
+# With fewer for each coefficient, least squares absorbs much of each group's error.
+_SCARCE_GROUPS = 5
+_MOST_HESSIAN_ENTRIES = 2**23  # over all groups
+
+
+@dataclass(frozen=True)
+class Units:
+    kind: Literal["rows", "groups", "whitened rows", "model covariance"]
+    count: int
+    rows: Passes  # whose blocks' `units` are these
+    scorer: Scorer
+    freedom: float  # of the t statistics
+    corrected: bool = True  # for what the fit has absorbed of the scores
+    factor: str | None = None  # the random factor whose levels are the groups
+
+    @property
+    def name(self) -> str:
+        return f"levels of {self.factor}" if self.factor else self.kind
+
+    def at(self, estimate: Estimate) -> "Units":
+        return replace(self, scorer=replace(self.scorer, estimate=estimate))
+
+    @property
+    def inflation(self) -> float:
+        """Of the scores' variance, where units are not corrected one by one."""
+        return 1.0 if self.scorer.group_power else self._small_sample_factor
+
+    @property
+    def _small_sample_factor(self) -> float:
+        basis = self.scorer.estimate.basis
+        if not self.corrected or self.scorer.leverage:
+            return 1.0
+        if self.kind != "groups":
+            return basis.count / (basis.count - basis.size)
+        return self.count / (self.count - 1) * (basis.count - 1) / (basis.count - basis.size)
+
+    @property
+    def cov_type(self) -> str:
+        if self.kind == "groups":
+            return "cluster"
+        return "HC2" if self.scorer.leverage else "HC1" if self.reported_inflation > 1 else "HC0"
+
+    @property
+    def reported_inflation(self) -> float:
+        """As statsmodels has it: its robust errors for a GLM have no correction."""
+        linear = type(self.scorer.estimate.model) is Linear
+        return self._small_sample_factor if linear or self.kind == "groups" else 1.0
+
+
+def find_units(full: FullFit) -> Units:
+    rows, n_groups = full.rows, None
+    if full.problem.options.groups is not None:
+        n_groups = len(rows.audit.labels[GROUPS].keys)
+        if rows.audit.n_rows != full.estimate.basis.count:  # a fold has fewer
+            n_groups = len(rows.total("groups", _group_sizes).keys)
+    return (_fixed_units if full.estimate.random is None else _mixed_units)(full, n_groups)
+
+
+def _group_sizes(block: Block) -> GroupSums:
+    return GroupSums.of(block.units, np.ones(len(block)))
+
+
+def _fixed_units(full: FullFit, n_groups: int | None) -> Units:
+    rows, estimate, options = full.rows, full.estimate, full.problem.options
+    n, size = estimate.basis.count, estimate.basis.size
+    linear = type(estimate.model) is Linear
+    if n_groups is not None:
+        if n_groups <= size:
+            fix = (
+                "Shorten time_block, or use fewer terms"
+                if full.problem.serial
+                else "Use finer groups, fewer terms, or a random term"
+            )
+            raise TooFewRowsError(
+                f"Resampling groups needs more groups than coefficients, but there are "
+                f"{n_groups:,} for {size:,}. {fix}."
+            )
+        few = n_groups < _SCARCE_GROUPS * size and n_groups * size**2 <= _MOST_HESSIAN_ENTRIES
+        power = 1.0 if full.problem.serial else 0.5  # runs of time also lose what spans their ends
+        scorer = Scorer(estimate, group_power=power * (few and linear and not options.paper))
+        return Units("groups", n_groups, rows, scorer, n_groups - 1, not options.paper)
+    leverage = linear and not options.paper and _leverage_matters(estimate, full.storage)
+    return Units("rows", n, rows, Scorer(estimate, leverage), n - size * linear, not options.paper)
+
+
+def _leverage_matters(estimate: Estimate, storage: Storage) -> bool:
+    """Leverages cost as much as the fit. In long, even data their mean serves as well."""
+    basis = estimate.basis
+    if basis.count < 1000 * basis.size or basis.count * basis.size**2 < 2e8:
+        return True
+    reach = np.maximum(
+        storage.high[basis.columns] - basis.mean, basis.mean - storage.low[basis.columns]
+    )
+    share = reach**2 * (basis.weight / basis.count) / np.sum(basis.root**2, axis=0)
+    return bool(share.max(initial=0) > 0.02)
+
+
+def _mixed_units(full: FullFit, n_groups: int | None) -> Units:
+    rows, model, estimate, options = full.rows, full.model, full.estimate, full.problem.options
+    assert isinstance(model, Mixed) and estimate.random is not None
+    n, size, outer = estimate.basis.count, estimate.basis.size, estimate.random.outermost
+    single = len(model.structures) == 1
+    if options.refit and not single:
+        raise ValueError(
+            "refit=True reweights whitened groups, which needs a single grouping factor, but "
+            f"the formula has {len(model.structures)}. Leave refit out."
+        )
+    scorer = Scorer(model.whitened(estimate) if options.refit else estimate)
+    if n_groups is not None:
+        _check_nested(rows, model)
+        return replace(_fixed_units(full, n_groups), scorer=scorer)
+
+    levels = len(estimate.random.keys[outer]) if outer is not None else 0
+    needs_weights = options.refit or options.scheme not in ("auto", "normal")
+    enough = _FEWEST_GROUPS if needs_weights or options.paper else _AMPLE_GROUPS
+    if outer is not None and levels >= enough * size:
+        grouped, name = rows.through(partial(_group_by, outer)), model.structures[outer].name
+        return Units("groups", levels, grouped, scorer, np.inf, not options.paper, name)
+    if single and (needs_weights or (options.paper and options.scheme == "auto")):
+        return Units("whitened rows", n, rows, Scorer(model.whitened(estimate), True), n - size)
+    if needs_weights:
+        fault = "are crossed" if outer is None else f"have only {levels:,} independent groups"
+        raise ValueError(
+            f"bootstrap={options.scheme!r} weights independent units, but the random factors "
+            f"{fault}. Use 'auto' or 'normal', which draw from the model's covariance."
+        )
+    return Units("model covariance", n, rows, scorer, n - size)
+
+
+def _group_by(factor: int, block: Block) -> Block:
+    return replace(block, groups=block.random[factor].keys)
+
+
+def _pairs(block: Block) -> tuple[PairSums, ...]:
+    return tuple(PairSums.of(f.keys, block.units, np.ones(len(block))) for f in block.random)
+
+
+def _check_nested(rows: Passes, model: Mixed) -> None:
+    for structure, pairs in zip(model.structures, rows.total("nesting", _pairs), strict=True):
+        if len(distinct(pairs.first)) < len(pairs.first):
+            raise ValueError(
+                f"Groups must be independent, but levels of the random factor {structure.name!r} "
+                "span several of them. Leave groups= out, or use coarser groups."
+            )

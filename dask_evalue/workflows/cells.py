@@ -1,0 +1,128 @@
+"""The task of `select_each`: many small selections, one after another."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_evalue.arrays import Array
+from dask_evalue.block import Block, distinct
+from dask_evalue.design.formula_design import FormulaBuilder, FormulaDesign
+from dask_evalue.design.protocol import GROUPS
+from dask_evalue.design.summary import Audit
+from dask_evalue.errors import DataError, TooFewRowsError
+from dask_evalue.execution import checkpoint
+from dask_evalue.execution.passes import BlockPasses, Reader
+from dask_evalue.execution.runner import InPlace
+from dask_evalue.io.labels import Labels
+from dask_evalue.io.table import Partitions, Piece
+from dask_evalue.procedure.cautions import cautions
+from dask_evalue.procedure.choosing import choose
+from dask_evalue.procedure.pipeline import study
+from dask_evalue.procedure.problem import Problem
+
+Outputs = dict[str, Array]  # each with a row for each cell
+Cell = tuple[Piece, Array | None]  # a cell's rows, and the time step of each
+
+_FEWEST_BLOCKS = 20
+
+
+@dataclass(frozen=True)
+class Selector:
+    builder: FormulaBuilder
+    problem: Problem
+    time_block: int | str | None
+
+    def __call__(self, cells: Iterable[Cell], count: int) -> Outputs:
+        outputs = self.blank(count)
+        for index, (piece, steps) in enumerate(cells):
+            notes: list[str] = []
+            try:
+                status = self._select(
+                    piece, steps, notes, {k: v[index, ...] for k, v in outputs.items()}
+                )
+            except TooFewRowsError as error:
+                status, notes = "too few rows", [*notes, str(error)]
+            except (DataError, np.linalg.LinAlgError) as error:
+                status, notes = "failed", [*notes, str(error)]
+            outputs["status"][index], outputs["message"][index] = status, " ".join(notes)
+        return outputs
+
+    def blank(self, count: int) -> Outputs:
+        layout = self.problem.layout
+        by_term = (count, len(layout.terms))
+        return {
+            "selected": np.zeros(by_term, dtype=bool),
+            **{name: np.full(by_term, np.nan) for name in ("evalue", "reference", "coef")},
+            "column_coef": np.full((count, layout.intercept + len(layout.columns)), np.nan),
+            "tau": np.full(count, np.nan),
+            "n_rows": np.zeros(count, dtype=np.int64),
+            "time_block": np.zeros(count, dtype=np.int64),
+            **{name: np.full(count, "", dtype=object) for name in ("status", "message")},
+        }
+
+    def _select(self, piece: Piece, steps: Array | None, notes: list[str], out: Outputs) -> str:
+        design, audit = FormulaDesign(self.builder, Partitions([None])), Audit([])
+        block = self.builder(piece, 0, audit)
+        out["n_rows"][...] = audit.n_rows
+        notes += design.doubts(audit)
+        audit.verify()
+        problem = replace(self.problem, note=notes.append)
+        problem.check_response(audit)
+        if steps is not None and self.time_block is not None:
+            block, out["time_block"][...] = self._in_blocks(block, steps[block.positions])
+            if out["time_block"] > 1:
+                audit.labels[GROUPS] = Labels(distinct(block.units), ())
+                options = replace(problem.options, groups="time")
+                problem = replace(problem, options=options, serial=True)
+
+        rows = BlockPasses(Reader(InPlace(), design))
+        rows.reader.adopt(block, audit)
+        found = study(problem, rows)
+        choice = choose(found, rows, None)
+        notes += cautions(found, choice)
+
+        layout, verdict, fit = problem.layout, choice.verdict, choice.estimate
+        out["selected"][found.selected_terms(verdict)] = True
+        out["evalue"][found.full.free_terms] = verdict.evalue
+        out["reference"][found.full.free_terms] = verdict.reference
+        out["tau"][...] = found.tau(verdict)
+        # A term that was a candidate and lost has a coefficient of zero, not an unknown one.
+        coefficients = out["column_coef"][layout.intercept :]
+        coefficients[found.full.design_columns] = 0
+        values = fit.basis.coefficients(fit.theta)
+        out["column_coef"][: layout.intercept] = values[: layout.intercept]
+        coefficients[found.full.columns[fit.basis.columns]] = values[layout.intercept :]
+        narrow = np.bincount(layout.owners)[layout.owners] == 1
+        out["coef"][layout.owners[narrow]] = coefficients[narrow]
+        return "ok" if found.full.estimate.converged and fit.converged else "not converged"
+
+    def _in_blocks(self, block: Block, steps: Array) -> tuple[Block, int]:
+        """Left to choose, √T steps, or fewer if the blocks would be too few for the columns."""
+        if isinstance(self.time_block, int):
+            length = self.time_block
+        else:
+            present = distinct(steps)
+            needed = max(_FEWEST_BLOCKS, 2 * (block.X.shape[1] + 1))
+            length = max(1, min(round(len(present) ** 0.5), len(present) // needed))
+            in_order = np.array_equal(present, steps)
+            steps = np.arange(len(steps)) if in_order else np.searchsorted(present, steps)
+        return (replace(block, groups=steps // length) if length > 1 else block), length
+
+
+def select_tile(selector: Selector, steps: Array | None, tile: Mapping[str, Array]) -> Outputs:
+    """`tile` holds each variable by (cell, row)."""
+    count = len(next(iter(tile.values())))
+    cells = (({name: array[i] for name, array in tile.items()}, steps) for i in range(count))
+    return selector(cells, count)
+
+
+def saving(file: Path, outputs: Outputs) -> Outputs:
+    checkpoint.write(file, outputs)
+    return outputs
+
+
+def output(outputs: Outputs, name: str, shape: tuple[int, ...], dtype: Any) -> Array:
+    return outputs[name].reshape(shape + outputs[name].shape[1:]).astype(dtype)
