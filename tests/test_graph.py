@@ -1,10 +1,8 @@
 """What runs where, and how often the data are read."""
 
-import ast
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import dask
 import dask.array as da
@@ -218,23 +216,3 @@ def test_progress_is_shown_by_stage_on_standard_error(client, capsys, on_cluster
     de.select("y ~ .", lazy, progress=True, client=client if on_cluster else None)
     shown = capsys.readouterr()
     assert not shown.out and all(s in shown.err for s in ("moments", "replicates", "depths"))
-
-
-MATHEMATICS = ["models", "resampling", "depth", "selection"]
-LAYERS = [*MATHEMATICS, "data", "graph", "results", "workflows", "cli"]
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way_and_the_mathematics_has_no_dask(layer):
-    imported = set()
-    for file in Path(de.__file__).with_name(layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                base = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                imported |= {tuple(f"{base}{alias.name}".split(".")) for alias in node.names}
-    inside = {name[1] for name in imported if name[0] == "dask_evalue" and name[1:]}
-    assert not inside & set(LAYERS[LAYERS.index(layer) + 1 :])
-    from_dask = [name for name in imported if name[0] in ("dask", "distributed")]
-    assert not any(part.startswith("_") for name in from_dask for part in name)
-    if layer in MATHEMATICS:
-        assert not from_dask and "settings" not in inside

@@ -13,7 +13,7 @@ from scipy import sparse
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block
 from dask_evalue.design.protocol import GROUPS, Layout, finish
-from dask_evalue.design.summary import Audit, Range, Suspects
+from dask_evalue.design.summary import DataSummary, Range, Suspects
 from dask_evalue.errors import listing
 from dask_evalue.io.frames import refuse_duplicates
 from dask_evalue.io.labels import Labels, label_keys
@@ -33,31 +33,31 @@ class ArrayBuilder:
     excluded: Array = field(default_factory=lambda: np.empty(0, int))  # gaps in other tiles
     clean: bool = False
 
-    def knowing(self, audit: Audit) -> "ArrayBuilder":
-        return replace(self, clean=not audit.n_dropped)
+    def knowing(self, summary: DataSummary) -> "ArrayBuilder":
+        return replace(self, clean=not summary.n_dropped)
 
-    def __call__(self, piece: Piece, start: int, audit: Audit | None) -> Block:
+    def __call__(self, piece: Piece, start: int, summary: DataSummary | None) -> Block:
         X = read_matrix(piece["X"], self.names, self.codes)
         others = {role: self._vector(role, piece[role]) for role in piece if role != "X"}
         positions = np.arange(start, start + len(X))
-        ranges = None if self.clean and not audit else Range.of(X)
+        ranges = None if self.clean and not summary else Range.of(X)
         if ranges is not None:
-            incomplete = self._incomplete(X, ranges, others, positions, audit)
+            incomplete = self._incomplete(X, ranges, others, positions, summary)
             if incomplete.any():
                 X, positions = X[~incomplete], positions[~incomplete]
                 others = {role: values[~incomplete] for role, values in others.items()}
-                ranges = Range.of(X) if audit else None
+                ranges = Range.of(X) if summary else None
         groups = others.pop("groups", None)
         keys = None if groups is None else label_keys(groups)
         block = Block(X, positions=positions, groups=keys, **others)
-        if audit and ranges is not None:
-            audit.lengths, audit.columns = [len(piece["y"])], ranges
-            audit.n_dropped = len(piece["y"]) - len(X)
+        if summary and ranges is not None:
+            summary.lengths, summary.columns = [len(piece["y"])], ranges
+            summary.n_dropped = len(piece["y"]) - len(X)
             with_response = Range.join([ranges, Range.of(block.y[:, None])])
-            audit.suspects = Suspects.of([*X.T, block.y], with_response)
+            summary.suspects = Suspects.of([*X.T, block.y], with_response)
             if groups is not None:
-                audit.labels[GROUPS] = Labels.of([groups], keys)
-        return finish(block, self.names, self.response, audit)
+                summary.labels[GROUPS] = Labels.of([groups], keys)
+        return finish(block, self.names, self.response, summary)
 
     def _vector(self, role: str, stored: Any) -> Any:
         stored = stored[:, 0] if stored.ndim == 2 else stored
@@ -70,7 +70,12 @@ class ArrayBuilder:
         return as_labels(stored, codes)
 
     def _incomplete(
-        self, X: Array, ranges: Range, others: dict[str, Any], positions: Array, audit: Audit | None
+        self,
+        X: Array,
+        ranges: Range,
+        others: dict[str, Any],
+        positions: Array,
+        summary: DataSummary | None,
     ) -> Array:
         incomplete = np.isin(positions, self.excluded)
         columns = [(self.names[j], X[:, j]) for j in np.flatnonzero(np.isnan(ranges.low)).tolist()]
@@ -78,8 +83,8 @@ class ArrayBuilder:
         for name, values in columns + named:
             if (rows := missing_rows(values)) is not None:
                 incomplete |= rows
-                if audit:
-                    audit.count(audit.missing, name, rows)
+                if summary:
+                    summary.count(summary.missing, name, rows)
         return incomplete
 
 
@@ -140,18 +145,18 @@ class ArrayDesign:
     def lengths(self, scan: Scan) -> Sequence[int]:
         return self.aligned.lengths
 
-    def ranges(self, audit: Audit) -> Range:
-        assert audit.columns is not None
-        return Range.join(self._wide_ranges) if self._wide_ranges else audit.columns
+    def ranges(self, summary: DataSummary) -> Range:
+        assert summary.columns is not None
+        return Range.join(self._wide_ranges) if self._wide_ranges else summary.columns
 
-    def doubts(self, audit: Audit) -> list[str]:
+    def doubts(self, summary: DataSummary) -> list[str]:
         if len(self.tiles) > 1:
-            audit.missing |= self._wide_missing
+            summary.missing |= self._wide_missing
             return self._wide_doubts
         names = [*self.layout.columns, self.layout.response]
-        return audit.suspects.warnings(names) if audit.suspects else []
+        return summary.suspects.warnings(names) if summary.suspects else []
 
-    def survey_tiles(self, scan: Scan) -> None:
+    def align_tiles(self, scan: Scan) -> None:
         """Find the rows that any tile lacks, so that all tiles can leave out the same ones."""
         if len(self.tiles) == 1:
             return
@@ -159,15 +164,15 @@ class ArrayDesign:
         for index, tile in enumerate(self.tiles):
             partitions, builder = self.source(tile)
             starts = zip(partitions.nodes, self.aligned.starts, strict=False)
-            nodes += [Task(None, _audit_tile, index, builder, *pair) for pair in starts]
-        gaps, audits = scan("survey", Partitions(nodes, self.aligned.graph), lambda found: found)
+            nodes += [Task(None, _summarise_tile, index, builder, *pair) for pair in starts]
+        gaps, summaries = scan("levels", Partitions(nodes, self.aligned.graph), lambda found: found)
         self.builder = replace(self.builder, excluded=np.unique(np.concatenate(gaps)))
         for index, tile in enumerate(self.tiles):
             names = [*(self.layout.columns[j] for j in tile), self.layout.response]
-            self._wide_doubts += audits[index].suspects.warnings(names)
-            self._wide_missing |= audits[index].missing
-            self._wide_ranges.append(audits[index].columns)
-            audits[index].verify()
+            self._wide_doubts += summaries[index].suspects.warnings(names)
+            self._wide_missing |= summaries[index].missing
+            self._wide_ranges.append(summaries[index].columns)
+            summaries[index].verify()
         self._wide_doubts = list(dict.fromkeys(self._wide_doubts))
 
 
@@ -175,10 +180,12 @@ def _piece(roles: Sequence[str], *arrays: Any) -> Piece:
     return dict(zip(roles, arrays, strict=True))
 
 
-def _audit_tile(index: int, builder: ArrayBuilder, piece: Piece, start: int) -> tuple[list, dict]:
-    audit = Audit([])
-    kept = builder(piece, start, audit).positions
-    return [np.setdiff1d(start + np.arange(len(piece["y"])), kept, True)], {index: audit}
+def _summarise_tile(
+    index: int, builder: ArrayBuilder, piece: Piece, start: int
+) -> tuple[list, dict]:
+    summary = DataSummary([])
+    kept = builder(piece, start, summary).positions
+    return [np.setdiff1d(start + np.arange(len(piece["y"])), kept, True)], {index: summary}
 
 
 def _with_known_sizes(values: Mapping[str, Any], compute: Callable[..., tuple]) -> dict[str, Any]:

@@ -11,9 +11,9 @@ from dask_evalue.arrays import Array
 from dask_evalue.block import Block, RandomColumns
 from dask_evalue.design.binding import Binding
 from dask_evalue.design.encoder import Coded, Encoder, Grouping, Values
-from dask_evalue.design.learning import complete_rows, survey
+from dask_evalue.design.learning import complete_rows, learn_encoder
 from dask_evalue.design.protocol import GROUPS, Layout, finish
-from dask_evalue.design.summary import Audit, Range, Suspects
+from dask_evalue.design.summary import DataSummary, Range, Suspects
 from dask_evalue.errors import listing
 from dask_evalue.formula.parsing import Term
 from dask_evalue.io.labels import Labels
@@ -30,17 +30,17 @@ class FormulaBuilder:
     groupings: tuple[Grouping, ...]
     layout: Layout
 
-    def __call__(self, piece: Piece, start: int, audit: Audit | None) -> Block:
+    def __call__(self, piece: Piece, start: int, summary: DataSummary | None) -> Block:
         binding, encoder, length = self.binding, self.encoder, piece_length(piece)
-        values, kept = complete_rows(binding, piece, audit)
+        values, kept = complete_rows(binding, piece, summary)
         positions = np.asarray(piece[POSITION]) if POSITION in piece else start + np.arange(length)
         positions = positions if kept is None else positions[kept]
         size = len(positions)
 
         def keys(name: str, group: Term) -> Array:
             columns, found = encoder.labels(group, values)
-            if audit:
-                audit.labels[name] = Labels.of(columns, found)
+            if summary:
+                summary.labels[name] = Labels.of(columns, found)
             return found
 
         offsets = [encoder.numbers(offset, values) for offset in binding.offsets]
@@ -56,11 +56,11 @@ class FormulaBuilder:
                 for g in self.groupings
             ),
         )
-        if audit:
-            self._inspect(piece, values, audit)
-        return finish(block, self._term_of_column, self.layout.response, audit)
+        if summary:
+            self._inspect(piece, values, summary)
+        return finish(block, self._term_of_column, self.layout.response, summary)
 
-    def knowing(self, audit: Audit) -> "FormulaBuilder":
+    def knowing(self, summary: DataSummary) -> "FormulaBuilder":
         return self
 
     @cached_property
@@ -75,16 +75,16 @@ class FormulaBuilder:
     def _term_of_column(self) -> list[str]:
         return [self.layout.terms[owner] for owner in self.layout.owners]
 
-    def _inspect(self, piece: Piece, values: Values, audit: Audit) -> None:
-        audit.lengths = [piece_length(piece)]
+    def _inspect(self, piece: Piece, values: Values, summary: DataSummary) -> None:
+        summary.lengths = [piece_length(piece)]
         columns = [values[name] for name in self.numeric_variables]
         if columns and len(columns[0]):
             ends = np.array([(column.min(), column.max()) for column in columns], dtype=float)
-            audit.suspects = Suspects.of(columns, Range(*ends.T))
+            summary.suspects = Suspects.of(columns, Range(*ends.T))
         for name, variable in self.binding.variables.items():
             dated = variable.kind == "date" and not variable.part
             if dated and (calendar := calendar_of(piece[variable.column])):
-                audit.calendars.append((name, calendar))
+                summary.calendars.append((name, calendar))
 
 
 class FormulaDesign:
@@ -96,7 +96,7 @@ class FormulaDesign:
     def learn(
         cls, binding: Binding, table: Table, partitions: Partitions, scan: Scan
     ) -> "FormulaDesign":
-        encoder, lengths = survey(binding, table, partitions, scan)
+        encoder, lengths = learn_encoder(binding, table, partitions, scan)
         terms = tuple(term for term in encoder.code(binding.formula.terms) if term.factors)
         groupings = encoder.groupings(binding.formula.random)
         layout = _layout(binding, table, encoder, terms)
@@ -110,12 +110,12 @@ class FormulaDesign:
         self.partitions = replace(self.partitions, lengths=count_rows(self.partitions, scan))
         return count_rows(self.partitions, scan)
 
-    def ranges(self, audit: Audit) -> Range:
-        assert audit.columns is not None
-        return audit.columns
+    def ranges(self, summary: DataSummary) -> Range:
+        assert summary.columns is not None
+        return summary.columns
 
-    def doubts(self, audit: Audit) -> list[str]:
-        return audit.suspects.warnings(self.builder.numeric_variables) if audit.suspects else []
+    def doubts(self, summary: DataSummary) -> list[str]:
+        return summary.suspects.warnings(self.builder.numeric_variables) if summary.suspects else []
 
 
 def _layout(binding: Binding, table: Table, encoder: Encoder, terms: Sequence[Coded]) -> Layout:

@@ -10,8 +10,9 @@ import numpy as np
 from dask_evalue.arrays import Array
 from dask_evalue.design.binding import Binding
 from dask_evalue.design.encoder import Encoder
-from dask_evalue.design.summary import Audit
+from dask_evalue.design.summary import DataSummary
 from dask_evalue.formula import factors, transforms
+from dask_evalue.formula.distribution import Distribution
 from dask_evalue.io.labels import Labels, label_keys
 from dask_evalue.io.table import Partitions, Piece, Scan, Table, piece_length
 from dask_evalue.io.variables import missing_rows
@@ -21,7 +22,7 @@ _LEVELS_COUNTED = 100_000  # past the limit, enough to say how far past
 
 
 def complete_rows(
-    binding: Binding, piece: Piece, audit: Audit | None
+    binding: Binding, piece: Piece, summary: DataSummary | None
 ) -> tuple[dict[str, Any], Array | None]:
     """The variables on the rows that have them all, and those rows' numbers if some do not."""
     values = Encoder(binding.variables, {}, {}).read(piece)
@@ -36,10 +37,10 @@ def complete_rows(
     complete = wanted.copy()
     for name, rows in gaps.items():
         complete &= ~rows
-        if audit:
-            audit.count(audit.missing, name, rows & wanted)
-    if audit:
-        audit.n_dropped = int(np.count_nonzero(wanted) - np.count_nonzero(complete))
+        if summary:
+            summary.count(summary.missing, name, rows & wanted)
+    if summary:
+        summary.n_dropped = int(np.count_nonzero(wanted) - np.count_nonzero(complete))
     kept = np.flatnonzero(complete)
     return {name: column[kept] for name, column in values.items()}, kept
 
@@ -56,7 +57,7 @@ class Levels:
         return Levels(Labels(both.keys[: self.most], (both.columns[0][: self.most],)), self.most)
 
 
-def survey(
+def learn_encoder(
     binding: Binding, table: Table, partitions: Partitions, scan: Scan
 ) -> tuple[Encoder, list[int] | None]:
     """The encoder, and the partitions' lengths if they had to be read."""
@@ -64,30 +65,30 @@ def survey(
     if not calls and not binding.categorical:
         return Encoder(binding.variables, {}, {}), None
     most = max(limit("levels") + 1, _LEVELS_COUNTED)
-    audit, seen, distributions = scan("survey", partitions, partial(_look, binding, most))
-    audit.verify()
+    summary, seen, distributions = scan("levels", partitions, partial(_look, binding, most))
+    summary.verify()
     levels = {}
     for factor in binding.categorical:
         variable = binding.variables[factor.variables[0]]
         declared = table.columns[variable.column].levels if len(factor.nodes) <= 2 else None
         levels[factor] = factors.order_levels(factor, seen[factor.text].labels, declared)
     states = {text: transforms.learn(call, distributions[text]) for text, call in calls.items()}
-    return Encoder(binding.variables, levels, states), audit.lengths
+    return Encoder(binding.variables, levels, states), summary.lengths
 
 
-def _look(binding: Binding, most: int, piece: Piece) -> tuple[Audit, dict, dict]:
-    audit, encoder = Audit([piece_length(piece)]), Encoder(binding.variables, {}, {})
-    values, kept = complete_rows(binding, piece, audit)
-    audit.n_rows = piece_length(piece) if kept is None else len(kept)
+def _look(binding: Binding, most: int, piece: Piece) -> tuple[DataSummary, dict, dict]:
+    summary, encoder = DataSummary([piece_length(piece)]), Encoder(binding.variables, {}, {})
+    values, kept = complete_rows(binding, piece, summary)
+    summary.n_rows = piece_length(piece) if kept is None else len(kept)
     levels = {
         factor.text: Levels(Labels.of([encoder.evaluate(factor, values)]), most)
         for factor in binding.categorical
     }
     distributions = {
-        ast.unparse(call): transforms.Distribution.of(
+        ast.unparse(call): Distribution.of(
             np.asarray(expression.evaluate(values, lambda *_: None, call.args[0]), dtype=float)
         )
         for expression in binding.expressions
         for call in expression.stateful_calls
     }
-    return audit, levels, distributions
+    return summary, levels, distributions

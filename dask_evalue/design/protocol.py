@@ -8,10 +8,10 @@ import numpy as np
 
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block
-from dask_evalue.design.summary import Audit, Range
+from dask_evalue.design.summary import DataSummary, Range
 from dask_evalue.io.table import Partitions, Piece, Scan
 
-GROUPS = "\0groups"  # the key of `groups=` among an audit's labels
+GROUPS = "\0groups"  # the key of `groups=` among a summary's labels
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,10 @@ class Layout:
 class Builder(Protocol):
     """Turns a piece into a block. It is sent to the workers, so it holds no rows."""
 
-    def __call__(self, piece: Piece, start: int, audit: Audit | None) -> Block:
-        """`start` is the position of the first row. Findings are written into `audit`."""
+    def __call__(self, piece: Piece, start: int, summary: DataSummary | None) -> Block:
+        """`start` is the position of the first row. Findings are written into `summary`."""
 
-    def knowing(self, audit: Audit) -> "Builder":
+    def knowing(self, summary: DataSummary) -> "Builder":
         """A builder for later passes, which may skip the checks that found nothing."""
 
 
@@ -52,22 +52,22 @@ class Design(Protocol):
     def lengths(self, scan: Scan) -> Sequence[int]:
         """The rows in each partition, counted if they are not known."""
 
-    def ranges(self, audit: Audit) -> Range:
+    def ranges(self, summary: DataSummary) -> Range:
         """Of all the columns."""
 
-    def doubts(self, audit: Audit) -> list[str]:
+    def doubts(self, summary: DataSummary) -> list[str]:
         """Warnings about the values that the first pass saw."""
 
 
-def finish(block: Block, names: Sequence[str], response: str, audit: Audit | None) -> Block:
+def finish(block: Block, names: Sequence[str], response: str, summary: DataSummary | None) -> Block:
     """Leave out rows of zero weight. In the first pass, also note ranges and faults.
 
     `names` has the term of each column. Faulty rows go too, so that the pass can end and count.
     """
     keep = None if block.weights is None else block.weights > 0
-    if audit is None:
+    if summary is None:
         return block if keep is None or keep.all() else block.take(keep)
-    ranges = audit.columns if audit.columns is not None else Range.of(block.X)
+    ranges = summary.columns if summary.columns is not None else Range.of(block.X)
     others = {response: block.y, "weights": block.weights, "offset": block.offset}
     faults = [(names[j], block.X[:, j]) for j in np.flatnonzero(~ranges.finite).tolist()]
     faults += [(name, values) for name, values in others.items() if values is not None]
@@ -78,15 +78,15 @@ def finish(block: Block, names: Sequence[str], response: str, audit: Audit | Non
             bad[name] = bad.get(name, False) | ~finite
             keep = finite if keep is None else keep & finite
     for name, rows in bad.items():
-        audit.count(audit.infinite, name, rows)
+        summary.count(summary.infinite, name, rows)
     if block.weights is not None:
-        audit.negative_weights = int(np.sum(block.weights < 0))
-        audit.count(audit.missing, "zero weight", block.weights == 0)
+        summary.negative_weights = int(np.sum(block.weights < 0))
+        summary.count(summary.missing, "zero weight", block.weights == 0)
     if keep is not None and not keep.all():
-        audit.n_dropped += int(np.sum(~keep))
+        summary.n_dropped += int(np.sum(~keep))
         block = block.take(keep)
         ranges = Range.of(block.X)
-    audit.n_between = int(np.count_nonzero((block.y > 0) & (block.y < 1)))
-    audit.n_rows, audit.columns = len(block), ranges
-    audit.response, audit.target = Range.of(block.y[:, None]), Range.of(block.target[:, None])
+    summary.n_between = int(np.count_nonzero((block.y > 0) & (block.y < 1)))
+    summary.n_rows, summary.columns = len(block), ranges
+    summary.response, summary.target = Range.of(block.y[:, None]), Range.of(block.target[:, None])
     return block

@@ -99,7 +99,7 @@ def _is_code(values: Array) -> Array:
 
 
 @dataclass
-class Audit:
+class DataSummary:
     """One block's findings, or those of many merged."""
 
     lengths: list[int]  # of each partition, before any row is left out
@@ -116,8 +116,8 @@ class Audit:
     labels: dict[str, Labels] = field(default_factory=dict)  # by grouping factor
     calendars: list[tuple[str, str]] = field(default_factory=list)
 
-    def merge(self, other: "Audit") -> "Audit":
-        merged = Audit(**merge(vars(self), vars(other)))
+    def merge(self, other: "DataSummary") -> "DataSummary":
+        merged = DataSummary(**merge(vars(self), vars(other)))
         merged.calendars = sorted(set(merged.calendars))
         return merged
 

@@ -13,7 +13,7 @@ from dask_evalue import settings
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block
 from dask_evalue.design.protocol import Builder, Design
-from dask_evalue.design.summary import Audit, Range
+from dask_evalue.design.summary import DataSummary, Range
 from dask_evalue.execution.plan import Plan
 from dask_evalue.execution.runner import Runner
 from dask_evalue.io.table import Piece
@@ -22,33 +22,33 @@ from dask_evalue.resampling.blb import Sampler
 
 
 class Reader:
-    """A design's blocks. The first pass audits them; if they are few, they are then kept."""
+    """A design's blocks. The first pass summarises them; if they are few, they are then kept."""
 
     def __init__(
         self,
         runner: Runner,
         design: Design,
         columns: Array | None = None,
-        on_audit: Callable[[Audit], None] = Audit.verify,
+        on_summary: Callable[[DataSummary], None] = DataSummary.verify,
     ) -> None:
-        self.runner, self.design, self.on_audit = runner, design, on_audit
+        self.runner, self.design, self.on_summary = runner, design, on_summary
         self.partitions, self.builder = design.source(columns)
         self.width = len(design.layout.columns if columns is None else columns) + 2
-        self.audit: Audit | None = None
+        self.summary: DataSummary | None = None
         self._kept: list[Any] | None = None
 
     @property
     def lengths(self) -> Sequence[int] | None:
-        return self.audit.lengths if self.audit else self.partitions.lengths
+        return self.summary.lengths if self.summary else self.partitions.lengths
 
     @property
     def small(self) -> bool:
         size = settings.size("cache-size")
         return self.lengths is not None and 8 * self.width * sum(self.lengths) <= size
 
-    def adopt(self, block: Block, audit: Audit) -> None:
-        """Take the place of the first pass, for rows that were built and audited elsewhere."""
-        self.audit, self._kept = audit, [block]
+    def adopt(self, block: Block, summary: DataSummary) -> None:
+        """Take the place of the first pass, for rows that were built and summarised elsewhere."""
+        self.summary, self._kept = summary, [block]
 
     def count(self) -> int:
         if self.lengths is None:
@@ -61,7 +61,7 @@ class Reader:
         if self._kept is not None:
             return self._kept
         plan.inputs = {**plan.inputs, **self.partitions.graph}
-        builder = self.builder.knowing(self.audit) if self.audit else self.builder
+        builder = self.builder.knowing(self.summary) if self.summary else self.builder
         return self._nodes(plan, partial(_build, builder))
 
     def _nodes(self, plan: Plan, function: Callable[[Piece, int], Any]) -> list[Any]:
@@ -74,10 +74,10 @@ class Reader:
 
     def run(self, stage: str, jobs: Sequence[Job]) -> tuple[list[Any], list[Any] | None]:
         """One pass. Gives each job's total, and the nodes of any subsets that a job gathered."""
-        plan, first = Plan(stage), self.audit is None
+        plan, first = Plan(stage), self.summary is None
         if first:
             plan.inputs = self.partitions.graph
-            blocks = self._nodes(plan, partial(_build_and_audit, self.builder))
+            blocks = self._nodes(plan, partial(_build_and_summarise, self.builder))
         else:
             blocks = self.blocks(plan)
         keep = self._worth_keeping
@@ -99,9 +99,9 @@ class Reader:
             kept, held = held[: len(blocks)], held[len(blocks) :]
             self._kept = [Task(None, itemgetter(1), node) for node in kept] if first else kept
         if first:
-            self.audit = audit = totals[0][0]
+            self.summary = summary = totals[0][0]
             totals = [total for _, total in totals]
-            self.on_audit(audit)
+            self.on_summary(summary)
         return totals, held
 
     @property
@@ -111,13 +111,13 @@ class Reader:
         return self._kept is None and self.small and not (lone and self.runner.client)
 
 
-def _parts(job: Job, plan: Plan, blocks: Sequence[Any], audited: bool) -> list[TaskRef]:
+def _parts(job: Job, plan: Plan, blocks: Sequence[Any], summarised: bool) -> list[TaskRef]:
     """The tasks whose results add up to the job's total, in the order of the rows."""
-    sums = partial(_audited_sums if audited else _sums, job.sums)
+    sums = partial(_summarised_sums if summarised else _sums, job.sums)
     if job.n_slices == 1:
         shared = plan.share(sums, len(blocks))
         return [plan.add(job.name, shared, block) for block in blocks]
-    assert not audited
+    assert not summarised
     shared = plan.share(partial(_of_slice, sums, job.n_slices), len(blocks) * job.n_slices)
     return [plan.add(job.name, shared, block, i) for block in blocks for i in range(job.n_slices)]
 
@@ -146,12 +146,12 @@ class BlockPasses:
         return self.reader.small
 
     @property
-    def audit(self) -> Audit:
-        assert self.reader.audit is not None
-        return self.reader.audit
+    def summary(self) -> DataSummary:
+        assert self.reader.summary is not None
+        return self.reader.summary
 
     def ranges(self) -> Range:
-        return self.reader.design.ranges(self.audit)
+        return self.reader.design.ranges(self.summary)
 
     def count(self) -> int:
         return self.reader.count()
@@ -230,16 +230,16 @@ def _build(builder: Builder, piece: Piece, start: int) -> Block:
     return builder(piece, start, None)
 
 
-def _build_and_audit(builder: Builder, piece: Piece, start: int) -> tuple[Audit, Block]:
-    audit = Audit([])
-    return audit, builder(piece, start, audit)
+def _build_and_summarise(builder: Builder, piece: Piece, start: int) -> tuple[DataSummary, Block]:
+    summary = DataSummary([])
+    return summary, builder(piece, start, summary)
 
 
 def _sums(sums: Sums, block: Block) -> Any:
     return sums(block) if len(block) else None
 
 
-def _audited_sums(sums: Sums, built: tuple[Audit, Block]) -> tuple[Audit, Any]:
+def _summarised_sums(sums: Sums, built: tuple[DataSummary, Block]) -> tuple[DataSummary, Any]:
     return built[0], _sums(sums, built[1])
 
 
@@ -261,8 +261,8 @@ def _second(function: Callable[[Any], Any], pair: tuple[Any, Any]) -> tuple[Any,
     return pair[0], function(pair[1])
 
 
-def _subset(total: Any, audited: bool, index: int) -> Block | None:
-    pair = total[1] if audited else total
+def _subset(total: Any, summarised: bool, index: int) -> Block | None:
+    pair = total[1] if summarised else total
     return pair and pair[1][index]
 
 

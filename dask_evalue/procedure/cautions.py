@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dask_evalue.errors import listing
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.procedure.choosing import Choice
-from dask_evalue.procedure.pipeline import Study
+from dask_evalue.procedure.pipeline import ResampledFit
 from dask_evalue.procedure.problem import FullFit
 from dask_evalue.selection.cloud import Cloud
 
@@ -23,7 +23,7 @@ def aliased_columns(full: FullFit) -> dict[str, str]:
     }
 
 
-def cautions(found: Study, choice: Choice) -> Iterator[str]:
+def cautions(found: ResampledFit, choice: Choice) -> Iterator[str]:
     full = found.full
     if aliased := list(aliased_columns(full).items()):
         reasons = "; ".join(f"{name!r} is {why}" for name, why in aliased[:20])
@@ -54,10 +54,10 @@ def _trouble(estimate: Estimate, which: str) -> str | None:
     return None
 
 
-def _about_depth(found: Study, choice: Choice) -> Iterator[str]:
+def _about_depth(found: ResampledFit, choice: Choice) -> Iterator[str]:
     problem, expansion = found.full.problem, found.expansion
     rule, n_resamples = problem.rule, problem.options.n_resamples
-    lowest = choice.verdict.reference.min()
+    lowest = choice.selection.reference.min()
     if rule.depth.name == "halfspace" and lowest * n_resamples < _FEWEST_BEYOND:
         yield (
             f"Halfspace depth has collapsed to {lowest:.2g} in this many dimensions, and can no "
@@ -65,7 +65,7 @@ def _about_depth(found: Study, choice: Choice) -> Iterator[str]:
         )
     if rule.drop == "zero" and rule.depth.affine_invariant:
         fits = 2 * len(expansion.root) <= n_resamples
-        terms = expansion.everything if fits else choice.verdict.terms
+        terms = expansion.everything if fits else choice.selection.terms
         inflation = Cloud(expansion.subset(0), terms, rule, 1).inflation().max() if terms else 0
         if inflation > _INFLATION:
             yield (

@@ -9,25 +9,25 @@ from dask_evalue.arrays import Array
 from dask_evalue.block import Block
 from dask_evalue.models.protocol import Estimate, weighted_derivatives
 from dask_evalue.procedure.passes import Passes
-from dask_evalue.procedure.pipeline import Study, study
+from dask_evalue.procedure.pipeline import ResampledFit, fit_and_resample
 from dask_evalue.resampling.streams import uniform, unit_keys
 from dask_evalue.selection import tuning
 from dask_evalue.selection.expansion import Terms
 from dask_evalue.selection.scale import strict_cut
-from dask_evalue.selection.search import Verdict
+from dask_evalue.selection.search import Selection
 
 N_FOLDS = 5
 
 
 @dataclass(frozen=True)
 class Choice:
-    verdict: Verdict
+    selection: Selection
     estimate: Estimate  # the selected model, refitted
     tune: str | None
-    path: list[tuple[Verdict, float]]  # every τ tried, with its score
+    path: list[tuple[Selection, float]]  # every τ tried, with its score
 
 
-def choose(found: Study, all_rows: Passes, validation: Passes | None) -> Choice:
+def choose(found: ResampledFit, all_rows: Passes, validation: Passes | None) -> Choice:
     """`all_rows` has every column, as they were before any screening."""
     options, scales = found.full.problem.options, found.scales()
     tune = options.tune or ("ebic" if len(scales) > 1 or isinstance(options.tau, tuple) else None)
@@ -36,40 +36,40 @@ def choose(found: Study, all_rows: Passes, validation: Passes | None) -> Choice:
         walk = tuning.plateaus(found.expansion, scales)
         few = tuning.contenders(walk, extended_bic, _penalty(found, 1)) if tune == "ebic" else walk
         starts = [*few][::-1]
-        verdicts = found.verdicts([scale for scale, _ in starts], [terms for _, terms in starts])
+        selections = found.select([scale for scale, _ in starts], [terms for _, terms in starts])
     elif scales[0].is_cut and options.search == "stepwise" and not options.refit:
         strict = strict_cut(found.expansion.n_terms, found.units.freedom)
         scale, start = tuning.tighten(found.expansion, scales[0], strict)
-        verdicts = found.verdicts([scale], [start])
+        selections = found.select([scale], [start])
     else:
-        verdicts = found.verdicts(scales)
+        selections = found.select(scales)
     if tune is None:
-        return Choice(verdicts[0], found.refit(verdicts[0].terms), None, [])
-    fits = [found.refit(verdict.terms) for verdict in verdicts]
+        return Choice(selections[0], found.refit(selections[0].terms), None, [])
+    fits = [found.refit(selection.terms) for selection in selections]
     if tune == "cv":
-        scores = _cross_validate(found, all_rows, verdicts)
+        scores = _cross_validate(found, all_rows, selections)
     elif validation is not None:
         total, weight = _held_out(found, validation, fits)
         scores = total / weight
     else:
-        scores = np.array([extended_bic(verdict.terms) for verdict in verdicts])
+        scores = np.array([extended_bic(selection.terms) for selection in selections])
     # Among equals, the first. Rounding must not be what parts them.
     best = int(np.flatnonzero(scores <= scores.min() + 1e-10 * abs(scores.min()))[0])
-    return Choice(verdicts[best], fits[best], tune, list(zip(verdicts, scores, strict=True)))
+    return Choice(selections[best], fits[best], tune, list(zip(selections, scores, strict=True)))
 
 
-def _extended_bic(found: Study, terms: Terms) -> float:
+def _extended_bic(found: ResampledFit, terms: Terms) -> float:
     misfit = found.full.model.misfit(found.refit(terms), found.full.estimate)
     return misfit + _penalty(found, len(found.expansion.columns(terms)))
 
 
-def _penalty(found: Study, size: int) -> float:
+def _penalty(found: ResampledFit, size: int) -> float:
     problem, n_rows = found.full.problem, found.full.estimate.basis.count
     candidates = len(problem.layout.columns) - len(problem.columns_of(problem.forced))
     return tuning.complexity(size, n_rows, candidates, bool(found.screened))
 
 
-def _held_out(found: Study, rows: Passes, fits: list[Estimate]) -> tuple[Array, float]:
+def _held_out(found: ResampledFit, rows: Passes, fits: list[Estimate]) -> tuple[Array, float]:
     """Each fit's total deviance on `rows`, from fixed effects alone, and the rows' weight."""
     # One scale for all: a robust loss is otherwise smallest for whichever fit has the least.
     model = found.full.estimate.model
@@ -85,17 +85,17 @@ def _deviances(fits: list[Estimate], block: Block) -> tuple[Array, float]:
     return 2 * np.nan_to_num(losses, nan=np.inf, posinf=np.inf), weight
 
 
-def _cross_validate(found: Study, rows: Passes, verdicts: list[Verdict]) -> Array:
+def _cross_validate(found: ResampledFit, rows: Passes, selections: list[Selection]) -> Array:
     """Each fold repeats the whole selection, screening included, on the other folds."""
     problem, random = found.full.problem, found.full.estimate.random
     quiet = replace(problem, note=lambda message: None)  # all the rows have had their warnings
     factor = None if random is None or problem.options.groups is not None else random.outermost
-    total, weight = np.zeros(len(verdicts)), 0.0
+    total, weight = np.zeros(len(selections)), 0.0
     for fold in range(N_FOLDS):
         view = partial(_fold, problem.options.random_state, factor, fold)
-        training = study(quiet, rows.through(partial(view, False)))
-        own = training.verdicts([verdict.scale for verdict in verdicts])
-        fits = [training.refit(verdict.terms) for verdict in own]
+        training = fit_and_resample(quiet, rows.through(partial(view, False)))
+        own = training.select([selection.scale for selection in selections])
+        fits = [training.refit(selection.terms) for selection in own]
         deviances, size = _held_out(training, rows.through(partial(view, True)), fits)
         total, weight = total + deviances, weight + size
     return total / weight

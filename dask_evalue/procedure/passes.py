@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block, Rows
-from dask_evalue.design.summary import Audit, Range
+from dask_evalue.design.summary import DataSummary, Range
 from dask_evalue.resampling.blb import Sampler
 
 Sums = Callable[[Block], Any]
@@ -53,7 +53,7 @@ class Passes(Rows, Protocol):
         """Whether the rows stay in memory, so that one more pass reads nothing."""
 
     @property
-    def audit(self) -> Audit:
+    def summary(self) -> DataSummary:
         """What the first pass found."""
 
     def ranges(self) -> Range:

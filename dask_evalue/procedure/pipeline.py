@@ -1,4 +1,4 @@
-"""One selection, from the first pass to the verdict on each term."""
+"""One selection, from the first pass to the selection on each term."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -27,7 +27,7 @@ from dask_evalue.resampling.normal import draw_normal
 from dask_evalue.selection import search, tuning
 from dask_evalue.selection.expansion import Expansion, Terms
 from dask_evalue.selection.scale import Scale, automatic_cut
-from dask_evalue.selection.search import Verdict
+from dask_evalue.selection.search import Selection
 
 _FEWEST_ROWS_TO_SCREEN = 20
 _CROWDED = 0.8  # columns for each row, from which "auto" screens
@@ -35,8 +35,8 @@ _HARMLESS_WIDTH = 500  # a Gram matrix this small may be formed before the rows 
 
 
 @dataclass(frozen=True)
-class Study:
-    """The full model and its replicates. Any verdict follows from these with no more passes."""
+class ResampledFit:
+    """The full model and its replicates. Any selection follows from these with no more passes."""
 
     full: FullFit
     screened: str | None
@@ -56,24 +56,24 @@ class Study:
         tuned = options.tune or (self.screened and not options.refit)
         return tuning.ladder(scale) if scale.is_cut and tuned else [scale]
 
-    def verdicts(self, scales: list[Scale], starts: list[Terms] | None = None) -> list[Verdict]:
+    def select(self, scales: list[Scale], starts: list[Terms] | None = None) -> list[Selection]:
         problem = self.full.problem
         evaluate = partial(depths.evaluate, self.full.rows.runner, self.expansion, problem.rule)
         if problem.options.search == "drop-one":
             return search.drop_one(self.expansion, scales, evaluate)
         return search.settle(self.expansion, scales, evaluate, starts)
 
-    def tau(self, verdict: Verdict) -> float:
+    def tau(self, selection: Selection) -> float:
         """Of the cloud in which the selected terms were judged."""
         drop_one = self.full.problem.options.search == "drop-one"
-        holder = self.expansion.everything if drop_one else verdict.terms
-        return verdict.scale.tau(len(self.expansion.columns(holder)))
+        holder = self.expansion.everything if drop_one else selection.terms
+        return selection.scale.tau(len(self.expansion.columns(holder)))
 
-    def selected_terms(self, verdict: Verdict) -> list[int]:
+    def selected_terms(self, selection: Selection) -> list[int]:
         """In the design's numbering, with the forced terms that have a column left."""
         full = self.full
         forced = full.problem.layout.owners[full.design_columns[: full.n_forced]].tolist()
-        return sorted({*forced, *(full.free_terms[term] for term in verdict.terms)})
+        return sorted({*forced, *(full.free_terms[term] for term in selection.terms)})
 
     def refit(self, terms: Terms) -> Estimate:
         if terms not in self._refits:
@@ -81,11 +81,11 @@ class Study:
         return self._refits[terms]
 
 
-def study(problem: Problem, rows: Passes) -> Study:
+def fit_and_resample(problem: Problem, rows: Passes) -> ResampledFit:
     return resample(*_fit(problem, rows))
 
 
-def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Study:
+def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> ResampledFit:
     problem, rows, units = full.problem, full.rows, find_units(full)
     options = problem.options
     if isinstance(options.bootstrap, BLB) and subsets is None:
@@ -120,7 +120,7 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> St
         expansion = full.expansion(full.estimate, drawn.deviations)
         near, sums = full.estimate, drawn.sums
     _check_cloud(expansion, units)
-    return Study(full, screened, units, subsets, drawn.scheme, sums, expansion, near)
+    return ResampledFit(full, screened, units, subsets, drawn.scheme, sums, expansion, near)
 
 
 def first_scale(full: FullFit, units: Units) -> Scale:

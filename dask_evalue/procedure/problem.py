@@ -10,7 +10,7 @@ from dask_evalue.arrays import Array
 from dask_evalue.block import Block, OneBlock, Rows
 from dask_evalue.depth import find_depth
 from dask_evalue.design.protocol import Layout
-from dask_evalue.design.summary import Audit
+from dask_evalue.design.summary import DataSummary
 from dask_evalue.errors import DataError, Limits, TooFewRowsError
 from dask_evalue.models.aliasing import Aliases, Storage, find_basis
 from dask_evalue.models.basis import Basis
@@ -50,15 +50,15 @@ class Problem:
     def columns_of(self, terms: set[int] | frozenset[int]) -> Array:
         return np.flatnonzero(np.isin(self.layout.owners, list(terms)))
 
-    def check_response(self, audit: Audit) -> None:
-        assert audit.response is not None and audit.target is not None
-        low, high, name = audit.response.low[0], audit.response.high[0], self.layout.response
+    def check_response(self, summary: DataSummary) -> None:
+        assert summary.response is not None and summary.target is not None
+        low, high, name = summary.response.low[0], summary.response.high[0], self.layout.response
         self.family.check_response(low, high, name)
-        ends = audit.target if isinstance(self.family, Linear) else audit.response
+        ends = summary.target if isinstance(self.family, Linear) else summary.response
         low, high = ends.low[0], ends.high[0]
-        if audit.n_rows > 1 and high - low <= 1e-14 * max(abs(low), abs(high)):
+        if summary.n_rows > 1 and high - low <= 1e-14 * max(abs(low), abs(high)):
             raise DataError(
-                f"The response must vary, but {name!r} is {low:g} in all {audit.n_rows:,} rows. "
+                f"The response must vary, but {name!r} is {low:g} in all {summary.n_rows:,} rows. "
                 "Check the response and its missing codes."
             )
 
@@ -133,9 +133,11 @@ class FullFit:
     @cached_property
     def binary(self) -> bool:
         """Whether each row is one independent trial, whose variance its mean then fixes."""
-        options, audit = self.problem.options, self.rows.audit
+        options, summary = self.problem.options, self.rows.summary
         plain = options.weights is None and options.groups is None
-        return plain and self.model.name.startswith("binomial") and not (audit and audit.n_between)
+        return (
+            plain and self.model.name.startswith("binomial") and not (summary and summary.n_between)
+        )
 
     def sub_basis(self, free_columns: Sequence[int]) -> Basis:
         """The basis of the forced columns and these of an expansion's."""
@@ -152,12 +154,12 @@ def fit_full(
     problem: Problem, rows: Passes, columns: Array, moments: Moments, subsets: Subsets | None = None
 ) -> FullFit:
     """`rows` has only `columns` of the design, and `moments` are theirs."""
-    layout, audit = problem.layout, rows.audit
-    assert audit.columns is not None
-    own = columns if len(audit.columns.low) > len(columns) else slice(None)
+    layout, summary = problem.layout, rows.summary
+    assert summary.columns is not None
+    own = columns if len(summary.columns.low) > len(columns) else slice(None)
     storage = Storage(
-        audit.columns.low[own],
-        audit.columns.high[own],
+        summary.columns.low[own],
+        summary.columns.high[own],
         layout.single[columns],
         layout.step[columns],
     )

@@ -10,7 +10,7 @@ import numpy as np
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block
 from dask_evalue.design.summary import Range
-from dask_evalue.formula.transforms import Distribution
+from dask_evalue.formula.distribution import Distribution
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.moments import Moments
 from dask_evalue.models.protocol import Estimate

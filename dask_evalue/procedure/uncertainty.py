@@ -5,11 +5,11 @@ import numpy as np
 from dask_evalue.arrays import Array
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.protocol import Estimate
-from dask_evalue.procedure.pipeline import Study, refined
+from dask_evalue.procedure.pipeline import ResampledFit, refined
 from dask_evalue.procedure.replicates import score_sums
 
 
-def with_errors(found: Study, estimate: Estimate) -> tuple[Estimate, Array, str]:
+def with_errors(found: ResampledFit, estimate: Estimate) -> tuple[Estimate, Array, str]:
     """The estimate, refined if its rows were read; its whitened covariance; and that's name."""
     if estimate.random is not None:
         return estimate, estimate.dispersion * np.eye(estimate.basis.size), "model-based"

@@ -73,8 +73,8 @@ class Units:
 def find_units(full: FullFit) -> Units:
     rows, n_groups = full.rows, None
     if full.problem.options.groups is not None:
-        n_groups = len(rows.audit.labels[GROUPS].keys)
-        if rows.audit.n_rows != full.estimate.basis.count:  # a fold has fewer
+        n_groups = len(rows.summary.labels[GROUPS].keys)
+        if rows.summary.n_rows != full.estimate.basis.count:  # a fold has fewer
             n_groups = len(rows.total("groups", _group_sizes).keys)
     return (_fixed_units if full.estimate.random is None else _mixed_units)(full, n_groups)
 

@@ -16,7 +16,7 @@ Evaluate = Callable[[Sequence[Comparison]], Sequence[Array]]
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Selection:
     """The arrays have one entry for each free term."""
 
     terms: Terms
@@ -31,13 +31,13 @@ class Verdict:
         return frozenset(np.flatnonzero(self.evalue < self.reference).tolist())
 
 
-def drop_one(expansion: Expansion, scales: Sequence[Scale], evaluate: Evaluate) -> list[Verdict]:
+def drop_one(expansion: Expansion, scales: Sequence[Scale], evaluate: Evaluate) -> list[Selection]:
     models = [expansion.everything] * len(scales)
     return [_as_judged(expansion, v) for v in _judge(expansion, models, scales, evaluate)]
 
 
-def _as_judged(expansion: Expansion, verdict: Verdict) -> Verdict:
-    return replace(verdict, terms=verdict.passing | expansion.held(verdict.passing))
+def _as_judged(expansion: Expansion, selection: Selection) -> Selection:
+    return replace(selection, terms=selection.passing | expansion.held(selection.passing))
 
 
 def settle(
@@ -45,7 +45,7 @@ def settle(
     scales: Sequence[Scale],
     evaluate: Evaluate,
     starts: Sequence[Terms] | None = None,
-) -> list[Verdict]:
+) -> list[Selection]:
     """The stepwise search at each scale. All go in step, so that their depths share tasks.
 
     Should a search cycle, it ends at its last model in which every term passes. It also ends
@@ -54,16 +54,16 @@ def settle(
     starts = starts or [stepwise.search(expansion, scale.cut) for scale in scales]
     models = dict(enumerate(starts))
     visited: list[set[Terms]] = [set() for _ in scales]
-    ends: dict[int, Verdict] = {}
+    ends: dict[int, Selection] = {}
     while models:
-        verdicts = _judge(expansion, list(models.values()), [scales[i] for i in models], evaluate)
-        for index, verdict in zip(list(models), verdicts, strict=True):
-            visited[index].add(verdict.terms)
-            following = _next_model(expansion, verdict)
-            if (verdict.terms - following) & expansion.vetted:
-                ends[index], following = _as_judged(expansion, verdict), verdict.terms
-            elif following >= verdict.terms:
-                ends[index] = verdict
+        selections = _judge(expansion, list(models.values()), [scales[i] for i in models], evaluate)
+        for index, selection in zip(list(models), selections, strict=True):
+            visited[index].add(selection.terms)
+            following = _next_model(expansion, selection)
+            if (selection.terms - following) & expansion.vetted:
+                ends[index], following = _as_judged(expansion, selection), selection.terms
+            elif following >= selection.terms:
+                ends[index] = selection
             if following in visited[index]:
                 del models[index]
             else:
@@ -71,22 +71,22 @@ def settle(
     return [ends[index] for index in range(len(scales))]
 
 
-def _next_model(expansion: Expansion, verdict: Verdict) -> Terms:
-    model, margin = verdict.terms, verdict.reference - verdict.evalue
-    if failing := sorted(model - verdict.passing - expansion.held(model)):
+def _next_model(expansion: Expansion, selection: Selection) -> Terms:
+    model, margin = selection.terms, selection.reference - selection.evalue
+    if failing := sorted(model - selection.passing - expansion.held(model)):
         return model - {failing[margin[failing].argmin()]}
-    if passing := sorted(verdict.passing - model):
-        best = passing[(margin[passing] / verdict.reference[passing]).argmax()]
+    if passing := sorted(selection.passing - model):
+        best = passing[(margin[passing] / selection.reference[passing]).argmax()]
         return expansion.holder(model, best)
     return model
 
 
 def _judge(
     expansion: Expansion, models: Sequence[Terms], scales: Sequence[Scale], evaluate: Evaluate
-) -> list[Verdict]:
+) -> list[Selection]:
     comparisons = [_everything(expansion, *pair) for pair in zip(models, scales, strict=True)]
     return [
-        Verdict(c.model, scale, rows[:, 0], rows[:, 1], rows[:, 2], np.array([*c.taus.values()]))
+        Selection(c.model, scale, rows[:, 0], rows[:, 1], rows[:, 2], np.array([*c.taus.values()]))
         for c, scale, rows in zip(comparisons, scales, evaluate(comparisons), strict=True)
     ]
 

@@ -1,4 +1,4 @@
-"""From a study and its verdict to the result that users see."""
+"""From a resampled fit and its selection to the result that users see."""
 
 from dataclasses import replace
 from functools import cache
@@ -11,39 +11,41 @@ from dask_evalue._version import __version__
 from dask_evalue.arrays import Array
 from dask_evalue.design.formula_design import FormulaDesign
 from dask_evalue.design.protocol import Design
-from dask_evalue.design.summary import Audit
+from dask_evalue.design.summary import DataSummary
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.procedure.cautions import aliased_columns, cautions
 from dask_evalue.procedure.choosing import Choice
-from dask_evalue.procedure.pipeline import Study
+from dask_evalue.procedure.pipeline import ResampledFit
 from dask_evalue.procedure.uncertainty import with_errors
 from dask_evalue.results.candidates import Candidates
 from dask_evalue.results.fit import Fit
 from dask_evalue.results.prediction import ArrayModel, FormulaModel, Predictor
 from dask_evalue.results.result import Result
-from dask_evalue.selection.search import Verdict
+from dask_evalue.selection.search import Selection
 from dask_evalue.selection.stability import stability
 from dask_evalue.workflows.setup import array_column
 
 
-def assemble(found: Study, choice: Choice, design: Design, audit: Audit) -> Result:
-    full, verdict = found.full, choice.verdict
+def assemble(found: ResampledFit, choice: Choice, design: Design, summary: DataSummary) -> Result:
+    full, selection = found.full, choice.selection
     layout, options = full.problem.layout, full.problem.options
     for caution in cautions(found, choice):
         full.problem.note(caution)
-    whole = _fit(found, full.estimate, design, audit)
-    fit = whole if choice.estimate is full.estimate else _fit(found, choice.estimate, design, audit)
+    whole = _fit(found, full.estimate, design, summary)
+    fit = (
+        whole if choice.estimate is full.estimate else _fit(found, choice.estimate, design, summary)
+    )
     return Result(
         formula=None,
         response=layout.response,
-        table=_table(found, verdict),
+        table=_table(found, selection),
         full=whole,
         fit=fit,
-        tau=found.tau(verdict),
+        tau=found.tau(selection),
         path=_path(found, choice) if choice.path else None,
-        n_rows=audit.n_rows,
-        n_dropped=audit.n_dropped,
-        missing=dict(audit.missing),
+        n_rows=summary.n_rows,
+        n_dropped=summary.n_dropped,
+        missing=dict(summary.missing),
         aliased=aliased_columns(full),
         family=full.model.name + " mixed model" * bool(full.problem.structures),
         depth=full.problem.rule.depth.name,
@@ -61,11 +63,11 @@ def assemble(found: Study, choice: Choice, design: Design, audit: Audit) -> Resu
             [layout.terms[term] for term in full.free_terms],
             [layout.columns[column] for column in full.design_columns[full.n_forced :]],
         ),
-        _predictor=_predictor(found, design, audit),
+        _predictor=_predictor(found, design, summary),
     )
 
 
-def _table(found: Study, verdict: Verdict) -> pd.DataFrame:
+def _table(found: ResampledFit, selection: Selection) -> pd.DataFrame:
     full, expansion = found.full, found.expansion
     layout, free = full.problem.layout, np.array(full.free_terms, dtype=int)
 
@@ -75,45 +77,47 @@ def _table(found: Study, verdict: Verdict) -> pd.DataFrame:
         return column
 
     selected = np.zeros(len(layout.terms), dtype=bool)
-    selected[found.selected_terms(verdict)] = True
+    selected[found.selected_terms(selection)] = True
     status = np.full(len(layout.terms), "screened out", dtype=object)
     status[layout.owners[full.columns]] = "aliased"
     status[selected] = "forced"
     status[free] = "free"
-    status[free[list(verdict.passing - verdict.terms)]] = "cycling"
-    status[free[list(expansion.held(verdict.terms))]] = "held"
+    status[free[list(selection.passing - selection.terms)]] = "cycling"
+    status[free[list(expansion.held(selection.terms))]] = "held"
 
     share, rivals = np.empty(0), [[] for _ in layout.terms]  # type: ignore[var-annotated]
     if len(free):
         stepwise = full.problem.options.search == "stepwise"
-        stable = stability(expansion, verdict.terms, verdict.scale, stepwise)
+        stable = stability(expansion, selection.terms, selection.scale, stepwise)
         share = stable.share
         for first, second in stable.stand_ins:
             rivals[free[first]].append(layout.terms[free[second]])
             rivals[free[second]].append(layout.terms[free[first]])
     columns = {
-        "evalue": by_term(verdict.evalue),
-        "reference": by_term(verdict.reference),
+        "evalue": by_term(selection.evalue),
+        "reference": by_term(selection.reference),
         "selected": selected,
         "status": status.tolist(),
-        "mc_error": by_term(verdict.error),
-        "tau": by_term(verdict.tau),
+        "mc_error": by_term(selection.error),
+        "tau": by_term(selection.tau),
         "stability": by_term(share),
         "stands_in_for": [", ".join(names) for names in rivals],
     }
     return pd.DataFrame(columns, index=pd.Index(layout.terms, name="term"))
 
 
-def _path(found: Study, choice: Choice) -> pd.DataFrame:
+def _path(found: ResampledFit, choice: Choice) -> pd.DataFrame:
     terms, rows = found.full.problem.layout.terms, []
-    for verdict, score in choice.path:
-        selected = [terms[term] for term in found.selected_terms(verdict)]
-        rows.append((found.tau(verdict), score, len(selected), selected, verdict is choice.verdict))
+    for selection, score in choice.path:
+        selected = [terms[term] for term in found.selected_terms(selection)]
+        rows.append(
+            (found.tau(selection), score, len(selected), selected, selection is choice.selection)
+        )
     columns = ["tau", "score", "n_selected", "selected", "chosen"]
     return pd.DataFrame(rows, columns=columns).set_index("tau")
 
 
-def _fit(found: Study, estimate: Estimate, design: Design, audit: Audit) -> Fit:
+def _fit(found: ResampledFit, estimate: Estimate, design: Design, summary: DataSummary) -> Fit:
     estimate, covariance, cov_type = with_errors(found, estimate)
     basis, layout = estimate.basis, design.layout
     columns = found.full.columns[basis.columns]
@@ -138,7 +142,7 @@ def _fit(found: Study, estimate: Estimate, design: Design, audit: Audit) -> Fit:
     for i, grouping in enumerate(design.builder.groupings):
         labels = [name for term in grouping.effects for name in encoder.column_names(term)]
         matrix = estimate.dispersion * random.relative_factors[i] @ random.relative_factors[i].T
-        levels = audit.labels[grouping.name].index([factor.text for factor in grouping.group])
+        levels = summary.labels[grouping.name].index([factor.text for factor in grouping.group])
         covariances[grouping.name] = pd.DataFrame(matrix, labels, labels)
         modes = pd.DataFrame(random.modes[i], levels, labels)
         sortable = not levels.inferred_type.startswith("mixed") or levels.nlevels > 1
@@ -152,13 +156,13 @@ def _fit(found: Study, estimate: Estimate, design: Design, audit: Audit) -> Fit:
     )
 
 
-def _predictor(found: Study, design: Design, audit: Audit) -> Predictor:
+def _predictor(found: ResampledFit, design: Design, summary: DataSummary) -> Predictor:
     options, link = found.full.problem.options, found.full.model.link
     needs_offset = options.offset is not None and not isinstance(options.offset, str)
     if not isinstance(design, FormulaDesign):
         return Predictor(ArrayModel(design.layout.columns, options.na_values), link, needs_offset)
     builder, variables = design.builder, dict(design.builder.encoder.variables)
-    for name, calendar in audit.calendars:
+    for name, calendar in summary.calendars:
         variables[name] = replace(variables[name], calendar=calendar)
     offsets = tuple(o for o in builder.binding.offsets if o.text != array_column("offset"))
     encoder = replace(builder.encoder, variables=variables)

@@ -11,7 +11,7 @@ from dask_evalue.arrays import Array
 from dask_evalue.block import Block, distinct
 from dask_evalue.design.formula_design import FormulaBuilder, FormulaDesign
 from dask_evalue.design.protocol import GROUPS
-from dask_evalue.design.summary import Audit
+from dask_evalue.design.summary import DataSummary
 from dask_evalue.errors import DataError, TooFewRowsError
 from dask_evalue.execution import checkpoint
 from dask_evalue.execution.passes import BlockPasses, Reader
@@ -20,7 +20,7 @@ from dask_evalue.io.labels import Labels
 from dask_evalue.io.table import Partitions, Piece
 from dask_evalue.procedure.cautions import cautions
 from dask_evalue.procedure.choosing import choose
-from dask_evalue.procedure.pipeline import study
+from dask_evalue.procedure.pipeline import fit_and_resample
 from dask_evalue.procedure.problem import Problem
 
 Outputs = dict[str, Array]  # each with a row for each cell
@@ -64,31 +64,31 @@ class Selector:
         }
 
     def _select(self, piece: Piece, steps: Array | None, notes: list[str], out: Outputs) -> str:
-        design, audit = FormulaDesign(self.builder, Partitions([None])), Audit([])
-        block = self.builder(piece, 0, audit)
-        out["n_rows"][...] = audit.n_rows
-        notes += design.doubts(audit)
-        audit.verify()
+        design, summary = FormulaDesign(self.builder, Partitions([None])), DataSummary([])
+        block = self.builder(piece, 0, summary)
+        out["n_rows"][...] = summary.n_rows
+        notes += design.doubts(summary)
+        summary.verify()
         problem = replace(self.problem, note=notes.append)
-        problem.check_response(audit)
+        problem.check_response(summary)
         if steps is not None and self.time_block is not None:
             block, out["time_block"][...] = self._in_blocks(block, steps[block.positions])
             if out["time_block"] > 1:
-                audit.labels[GROUPS] = Labels(distinct(block.units), ())
+                summary.labels[GROUPS] = Labels(distinct(block.units), ())
                 options = replace(problem.options, groups="time")
                 problem = replace(problem, options=options, serial=True)
 
         rows = BlockPasses(Reader(InPlace(), design))
-        rows.reader.adopt(block, audit)
-        found = study(problem, rows)
+        rows.reader.adopt(block, summary)
+        found = fit_and_resample(problem, rows)
         choice = choose(found, rows, None)
         notes += cautions(found, choice)
 
-        layout, verdict, fit = problem.layout, choice.verdict, choice.estimate
-        out["selected"][found.selected_terms(verdict)] = True
-        out["evalue"][found.full.free_terms] = verdict.evalue
-        out["reference"][found.full.free_terms] = verdict.reference
-        out["tau"][...] = found.tau(verdict)
+        layout, selection, fit = problem.layout, choice.selection, choice.estimate
+        out["selected"][found.selected_terms(selection)] = True
+        out["evalue"][found.full.free_terms] = selection.evalue
+        out["reference"][found.full.free_terms] = selection.reference
+        out["tau"][...] = found.tau(selection)
         # A term that was a candidate and lost has a coefficient of zero, not an unknown one.
         coefficients = out["column_coef"][layout.intercept :]
         coefficients[found.full.design_columns] = 0

@@ -55,7 +55,7 @@ def select_from(fitted: Any, options: Options, given: list[str]) -> Result:
         found = resample(
             FullFit(problem, rows, np.arange(size), storage, model, estimate, {}), None, None
         )
-        result = assemble(found, choose(found, rows, None), design, rows.audit)
+        result = assemble(found, choose(found, rows, None), design, rows.summary)
     exog = list(design.layout.columns[: fitted.model.exog.shape[1]])
     offset = any(np.any(getattr(fitted.model, name, None)) for name in ("offset", "exposure"))
     return replace(

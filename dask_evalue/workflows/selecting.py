@@ -9,7 +9,7 @@ import numpy as np
 from dask_evalue.design.array_design import ArrayDesign
 from dask_evalue.design.formula_design import FormulaDesign
 from dask_evalue.design.protocol import Design
-from dask_evalue.design.summary import Audit
+from dask_evalue.design.summary import DataSummary
 from dask_evalue.errors import listing
 from dask_evalue.execution.passes import BlockPasses, Reader
 from dask_evalue.execution.runner import Runner
@@ -17,7 +17,7 @@ from dask_evalue.io.digest import digest
 from dask_evalue.io.sources import open_table
 from dask_evalue.options import Options
 from dask_evalue.procedure.choosing import choose
-from dask_evalue.procedure.pipeline import check_width, study
+from dask_evalue.procedure.pipeline import check_width, fit_and_resample
 from dask_evalue.results.result import Result
 from dask_evalue.settings import limits
 from dask_evalue.workflows.assembly import assemble
@@ -67,7 +67,7 @@ def select_matrix(
             identity = {"columns": list(designs[0].layout.columns), "intercept": bool(intercept)}
             runner.resume_from(open_checkpoint(options, runner, data=data, **identity))
         for design in designs:
-            design.survey_tiles(runner.scan)
+            design.align_tiles(runner.scan)
         return select_design(designs[0], (*designs, None)[1], options, runner, Notes(), None)
 
 
@@ -92,20 +92,20 @@ def select_design(
     problem = pose(design, options, notes)
 
     def passes(source: Design, training: bool) -> BlockPasses:
-        def on_audit(audit: Audit) -> None:
-            for doubt in source.doubts(audit):
+        def on_summary(summary: DataSummary) -> None:
+            for doubt in source.doubts(summary):
                 notes(doubt)
-            audit.verify()
+            summary.verify()
             if training:
-                problem.check_response(audit)
+                problem.check_response(summary)
 
         no_columns = np.empty(0, dtype=int) if len(source.tiles) > 1 else None
-        return BlockPasses(Reader(runner, source, no_columns, on_audit))
+        return BlockPasses(Reader(runner, source, no_columns, on_summary))
 
     rows, held_out = passes(design, True), passes(validation, False) if validation else None
     if held_out:  # its faults should show before the work is done, not after
         held_out.total("validate", len)
-    found = study(problem, rows)
+    found = fit_and_resample(problem, rows)
     choice = choose(found, rows, held_out)
-    result = assemble(found, choice, design, rows.audit)
+    result = assemble(found, choice, design, rows.summary)
     return replace(result, formula=formula, warnings=list(notes.said))
