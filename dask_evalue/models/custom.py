@@ -9,7 +9,7 @@ import numpy as np
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block, Rows
 from dask_evalue.models.basis import Basis
-from dask_evalue.models.newton import minimise
+from dask_evalue.models.newton import Smooth
 from dask_evalue.models.protocol import Derivatives, Estimate
 
 
@@ -31,7 +31,7 @@ class Loss(Protocol):
 
 
 @dataclass(frozen=True)
-class Custom:
+class Custom(Smooth):
     user: Loss
 
     @property
@@ -62,10 +62,10 @@ class Custom:
         # Least squares suits a loss on the response's own scale, and zero suits one with a link.
         zero = np.zeros(basis.size)
         if near is not None and near.converged:
-            return minimise(rows, self, basis, near.one_step(basis), zero)
+            return self.minimise(rows, basis, near.one_step(basis), zero)
         starts = [basis.least_squares(), zero]
         losses = rows.total("start", partial(self._losses, basis, starts))
-        return minimise(rows, self, basis, starts[losses.argmin()], zero)
+        return self.minimise(rows, basis, starts[losses.argmin()], zero)
 
     def _losses(self, basis: Basis, starts: list[Array], block: Block) -> Array:
         X, offset = basis.transform(block), 0 if block.offset is None else block.offset
@@ -75,3 +75,6 @@ class Custom:
 
     def misfit(self, estimate: Estimate, full: Estimate) -> float:
         return 2 * estimate.loss / full.dispersion
+
+    def dispersion(self, fit: Estimate) -> float:
+        return fit.dispersion

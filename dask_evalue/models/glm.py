@@ -12,7 +12,7 @@ from dask_evalue.errors import DataError
 from dask_evalue.models.basis import Basis
 from dask_evalue.models.linear import profiled_misfit
 from dask_evalue.models.links import describe_link
-from dask_evalue.models.newton import minimise
+from dask_evalue.models.newton import Smooth
 from dask_evalue.models.protocol import Derivatives, Estimate, weighted_gram
 
 _COUNTS = ("Binomial", "Poisson", "NegativeBinomial")  # their variance has no free scale
@@ -20,7 +20,7 @@ _CANONICAL = {("Binomial", "Logit"), ("Poisson", "Log")}
 
 
 @dataclass(frozen=True)
-class GLM:
+class GLM(Smooth):
     family: Any
 
     @property
@@ -87,19 +87,24 @@ class GLM:
         exponential = type(self.family.link).__name__ not in ("Identity", "Sqrt", "Power")
         can_separate = exponential and 1 <= self._power < 2
         unit_scale = self.kind in _COUNTS
-        return minimise(
-            rows, self, basis, start, retreat, unit_scale=unit_scale, can_separate=can_separate
+        return self.minimise(
+            rows, basis, start, retreat, unit_scale=unit_scale, can_separate=can_separate
         )
 
     def misfit(self, estimate: Estimate, full: Estimate) -> float:
         if self.kind not in _COUNTS:
             return profiled_misfit(estimate)
-        mean_weight = full.basis.weight / full.basis.count
+        return 2 * estimate.loss / self.dispersion(full)
+
+    def dispersion(self, fit: Estimate) -> float:
+        if self.kind not in _COUNTS:
+            return fit.dispersion
+        mean_weight = fit.basis.weight / fit.basis.count
         # A binary response cannot be overdispersed, and its Pearson statistic is erratic.
         if self.kind == "Binomial" and mean_weight == 1:
-            return 2 * estimate.loss
+            return 1.0
         # Weights that were normalised shrink the deviance, and its floor with it.
-        return 2 * estimate.loss / max(full.dispersion, min(mean_weight, 1))
+        return max(fit.dispersion, min(mean_weight, 1))
 
     def _cold_start(self, rows: Rows, basis: Basis) -> tuple[Array, Array]:
         """A regression of the linked response on the columns, and one on the intercept alone."""

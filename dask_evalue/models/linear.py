@@ -34,6 +34,9 @@ class Linear:
     def misfit(self, estimate: Estimate, full: Estimate) -> float:
         return profiled_misfit(estimate)
 
+    def dispersion(self, fit: Estimate) -> float:
+        return fit.dispersion
+
 
 def profiled_misfit(estimate: Estimate) -> float:
     """-2 log likelihood when the scale is estimated from the model's own residuals."""

@@ -44,6 +44,9 @@ class Model(Protocol):
     def misfit(self, estimate: "Estimate", full: "Estimate") -> float:
         """-2 log likelihood up to a constant, to compare submodels of `full`."""
 
+    def dispersion(self, fit: "Estimate") -> float:
+        """The change in twice the loss that makes one unit of `misfit`, near `fit`."""
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -59,6 +62,7 @@ class Estimate:
     separated: bool = False
     n_iterations: int = 0
     random: "RandomEffects | None" = None
+    scores: Array | None = None  # by row and column, of a model that was fitted elsewhere
 
     @cached_property
     def inverse_root(self) -> Array:
@@ -66,6 +70,8 @@ class Estimate:
 
     def view(self, block: Block) -> Block:
         """The block in the basis's coordinates, with any random effects taken out."""
+        if self.scores is not None:
+            return replace(block, X=self.scores[block.positions])
         working = replace(block, X=self.basis.transform(block))
         return working if self.random is None else self.random.remove(working)
 

@@ -12,7 +12,7 @@ from dask_evalue.block import Block, Rows, by_tile
 from dask_evalue.errors import DataError
 from dask_evalue.models.basis import Basis
 from dask_evalue.models.linear import Linear
-from dask_evalue.models.newton import MAX_PASSES, TOLERANCE, Slope
+from dask_evalue.models.newton import TOLERANCE, Slope, Trial, descend
 from dask_evalue.models.protocol import Derivatives, Estimate
 
 _QUARTILE = float(special.ndtri(0.75))
@@ -43,29 +43,31 @@ class Robust(Linear):
         theta = start.one_step(basis)
         smallest = 1e-12 * np.sqrt((basis.rss + basis.effects @ basis.effects) / basis.weight)
         scale = getattr(start.model, "scale", max(np.sqrt(basis.rss / basis.weight), smallest))
-        estimate, shift, last_shift = None, np.inf, np.inf
-        for passes in range(1, MAX_PASSES + 1):
+        shifts = [np.inf]  # of the fitted values at each step, in scales
+
+        def attempt(theta: Array) -> Trial:
+            """Losses at two scales cannot be compared, so every step counts as good."""
+            nonlocal scale
             model = replace(self, scale=scale)
-            slope, histogram = rows.total(
-                "newton", partial(by_tile, partial(model._sums, basis, theta))
-            )
+            sums = partial(by_tile, partial(model._sums, basis, theta))
+            slope, histogram = rows.total("newton", sums)
             root, cautious = slope.root(), slope.root(exact=False)
             if root is None or cautious is None:
-                break
+                return Trial(0.0, 0 * theta, True)
             dispersion = slope.pearson / (basis.count - basis.size)
-            estimate = Estimate(model, basis, theta, root, slope.loss, dispersion, False)
-            step = slope.step(root if shift < min(0.05, last_shift) else cautious)
+            step = slope.step(root if shifts[-1] < min([0.05, *shifts[-2:-1]]) else cautious)
             scale = max(_median(*histogram) / _QUARTILE, smallest)
-            settled = abs(scale / model.scale - 1) < 1e-9
-            if settled and (step @ slope.gradient <= TOLERANCE * dispersion or scale == smallest):
-                return replace(estimate, converged=True, n_iterations=passes)
-            if passes > 1:  # the first pass only finds the scale
-                theta = theta + step
-                moved = np.linalg.norm(basis.working_root @ step) / np.sqrt(basis.weight)
-                last_shift, shift = shift, moved / scale
-        if estimate is None:
+            small = step @ slope.gradient <= TOLERANCE * dispersion or scale == smallest
+            done = bool(small and abs(scale / model.scale - 1) < 1e-9)
+            moved = np.linalg.norm(basis.working_root @ step) / np.sqrt(basis.weight)
+            first = len(shifts) == 1  # that pass only finds the scale
+            shifts.append(np.inf if first else moved / scale)
+            estimate = Estimate(model, basis, theta, root, slope.loss, dispersion, done)
+            return Trial(0.0, step * (not first), done, estimate)
+
+        if (estimate := descend(attempt, theta, theta)[1].estimate) is None:
             raise DataError(f"The {self.name} fit gives no row any weight. Use family='huber'.")
-        return replace(estimate, n_iterations=passes)
+        return estimate
 
     def _sums(self, basis: Basis, theta: Array, block: Block) -> tuple[Slope, tuple[Array, Array]]:
         """The slope, and a histogram of |residual| whose bins narrow toward the last median.

@@ -6,9 +6,7 @@ import numpy as np
 
 from dask_evalue.arrays import Array, merge
 from dask_evalue.block import Block, GroupSums, adder, by_tile
-from dask_evalue.models.protocol import Estimate
-
-_HIGH_LEVERAGE = 0.1
+from dask_evalue.models.protocol import Estimate, weighted_gram
 
 
 @dataclass(frozen=True)
@@ -25,19 +23,14 @@ class ScoreSums:
 
 @dataclass(frozen=True)
 class Scorer:
-    """With `leverage`, a row's residual is divided by √(1 - h), as in HC2.
+    """With `leverage`, the part of each unit's error that the fit absorbed is restored.
 
-    A group is resampled with its residuals divided by this `group_power` of I - H, where H is its
-    block of the hat matrix. A half is CR2, and 1 is CR3, the jackknife.
-
-    With `binary`, it is resampled at the size that the model expects of it. In a small sample,
-    one surprising 0 or 1 would otherwise swamp the cloud.
+    A row of leverage h is resampled with the variance e² + hσ², and counts as e² / (1 - h) in the
+    standard errors (HC2). A group's residuals are multiplied by (I - H)^(-1/2) (CR2).
     """
 
     estimate: Estimate
     leverage: bool = False
-    binary: bool = False
-    group_power: float = 0.0
 
     def units(self, block: Block) -> tuple[Array, Array]:
         """The units' identities, and their scores. Groups must be whole in the block."""
@@ -50,23 +43,23 @@ class Scorer:
     def group_sums(self, block: Block) -> GroupSums:
         """Each group's score, with its Hessian below it if `resampled` needs that."""
         view = self.estimate.view(block)
-        X, (_, score, _, information) = view.X, self.estimate.derivatives(view)
-        if not self.group_power:
+        X, (_, score, curvature, _) = view.X, self.estimate.derivatives(view)
+        if not self.leverage:
             X *= score[:, None]
             return GroupSums.of(block.units, X[:, None])
         keys, total = adder(block.units)
-        left = np.column_stack([score, X * information[:, None]])
+        left = np.column_stack([score, X * curvature[:, None]])
         members = np.split(total.indices, total.indptr[1:-1])
         return GroupSums(keys, np.array([left[rows].T @ X[rows] for rows in members]))
 
     def resampled(self, groups: GroupSums) -> Array:
         scores, hessians = groups.values[:, 0], groups.values[:, 1:]
-        if not self.group_power:
+        if not self.leverage:
             return scores
         whiten = self.estimate.inverse_root
         hat, axes = np.linalg.eigh(whiten.T @ hessians @ whiten)
         along = np.einsum("gij,gi->gj", axes, scores @ whiten)
-        along /= np.where(hat < 1 - 1e-9, 1 - hat, np.inf) ** self.group_power
+        along /= np.where(hat < 1 - 1e-9, 1 - hat, np.inf) ** 0.5
         return np.einsum("gij,gj->gi", axes, along) @ self.estimate.root
 
     def sums(self, block: Block) -> ScoreSums | None:
@@ -77,16 +70,15 @@ class Scorer:
     def of_groups(self, groups: GroupSums) -> ScoreSums:
         scores, resampled = groups.values[:, 0], self.resampled(groups)
         meat = scores.T @ scores
-        spread = resampled.T @ resampled if self.group_power else meat
+        spread = resampled.T @ resampled if self.leverage else meat
         return ScoreSums(len(scores), scores.sum(axis=0), np.nan, meat, spread)
 
     def _row_sums(self, block: Block) -> ScoreSums:
         X, score, corrected, resampled, pearson = self._rows(block)
-        gradient, odd = score @ X, np.flatnonzero(corrected != resampled)
-        extra = (X[odd].T * (resampled[odd] ** 2 - corrected[odd] ** 2)) @ X[odd]
+        gradient, spread = score @ X, weighted_gram(X, resampled**2) if self.leverage else None
         X *= corrected[:, None]
         meat = X.T @ X
-        return ScoreSums(len(block), gradient, pearson, meat, meat + extra)
+        return ScoreSums(len(block), gradient, pearson, meat, meat if spread is None else spread)
 
     def _rows(self, block: Block) -> tuple[Array, Array, Array, Array, float]:
         """The working columns; the residuals plain, corrected, and as resampled; Pearson's sum."""
@@ -94,17 +86,11 @@ class Scorer:
         view = estimate.view(block)
         _, score, _, information = estimate.derivatives(view)
         pearson = np.sum(score**2 / np.where(information > 0, information, np.inf))
-        if self.binary:
-            return view.X, score, score, np.copysign(np.sqrt(information), score), pearson
         if not self.leverage:
             return view.X, score, score, score, pearson
         whitened = view.X @ estimate.inverse_root
         hat = information * np.einsum("ij,ij->i", whitened, whitened)
         corrected = score / np.sqrt(np.where(hat < 1 - 1e-9, 1 - hat, np.inf))
-        # A row of high leverage, as in a rare level, shows little of its own error. For the part
-        # that the fit absorbed, it borrows the pooled variance.
-        lonely = hat > _HIGH_LEVERAGE
-        borrowed = np.sqrt(score[lonely] ** 2 + (hat * information)[lonely] * estimate.dispersion)
-        resampled = corrected.copy()
-        resampled[lonely] = np.where(corrected[lonely] < 0, -borrowed, borrowed)
-        return view.X, score, corrected, resampled, pearson
+        # A row alone in its level has no residual to scale up, so the pooled variance fills in.
+        size = np.sqrt(score**2 + hat * information * estimate.dispersion)
+        return view.X, score, corrected, np.where(corrected < 0, -size, size), pearson

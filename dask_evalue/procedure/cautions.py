@@ -55,7 +55,7 @@ def _trouble(estimate: Estimate, which: str) -> str | None:
 
 
 def _about_depth(found: ResampledFit, choice: Choice) -> Iterator[str]:
-    problem, expansion = found.full.problem, found.expansion
+    problem, expansion = found.full.problem, choice.selection.expansion
     rule, n_resamples = problem.rule, problem.options.n_resamples
     lowest = choice.selection.reference.min()
     if rule.depth.name == "halfspace" and lowest * n_resamples < _FEWEST_BEYOND:

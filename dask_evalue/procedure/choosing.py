@@ -11,12 +11,9 @@ from dask_evalue.models.protocol import Estimate, weighted_derivatives
 from dask_evalue.procedure.passes import Passes
 from dask_evalue.procedure.pipeline import ResampledFit, fit_and_resample
 from dask_evalue.resampling.streams import uniform, unit_keys
-from dask_evalue.selection import tuning
+from dask_evalue.selection import thresholds, tuning
 from dask_evalue.selection.expansion import Terms
-from dask_evalue.selection.scale import strict_cut
 from dask_evalue.selection.search import Selection
-
-N_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -33,14 +30,10 @@ def choose(found: ResampledFit, all_rows: Passes, validation: Passes | None) -> 
     tune = options.tune or ("ebic" if len(scales) > 1 or isinstance(options.tau, tuple) else None)
     extended_bic = cache(partial(_extended_bic, found))
     if len(scales) > 1 and scales[0].is_cut and options.search == "stepwise":
-        walk = tuning.plateaus(found.expansion, scales)
-        few = tuning.contenders(walk, extended_bic, _penalty(found, 1)) if tune == "ebic" else walk
+        walk = tuning.plateaus(found.propose, scales)
+        few = tuning.contenders(walk, extended_bic, _price(found)) if tune == "ebic" else walk
         starts = [*few][::-1]
         selections = found.select([scale for scale, _ in starts], [terms for _, terms in starts])
-    elif scales[0].is_cut and options.search == "stepwise" and not options.refit:
-        strict = strict_cut(found.expansion.n_terms, found.units.freedom)
-        scale, start = tuning.tighten(found.expansion, scales[0], strict)
-        selections = found.select([scale], [start])
     else:
         selections = found.select(scales)
     if tune is None:
@@ -59,14 +52,20 @@ def choose(found: ResampledFit, all_rows: Passes, validation: Passes | None) -> 
 
 
 def _extended_bic(found: ResampledFit, terms: Terms) -> float:
-    misfit = found.full.model.misfit(found.refit(terms), found.full.estimate)
-    return misfit + _penalty(found, len(found.expansion.columns(terms)))
+    """Dependent rows make the likelihood a composite one, in which a column counts by its design
+    effect (Gao and Song 2010).
+    """
+    model, expansion = found.full.model, found.expansion
+    sizes = expansion.tau_factors[expansion.owners[expansion.columns(terms)]] ** 2
+    if found.units.kind == "groups":
+        sizes *= expansion.design_effects(terms) / model.dispersion(found.point)
+    return model.misfit(found.refit(terms), found.point) + sizes.sum() * _price(found)
 
 
-def _penalty(found: ResampledFit, size: int) -> float:
+def _price(found: ResampledFit) -> float:
     problem, n_rows = found.full.problem, found.full.estimate.basis.count
     candidates = len(problem.layout.columns) - len(problem.columns_of(problem.forced))
-    return tuning.complexity(size, n_rows, candidates, bool(found.screened))
+    return float(thresholds.squared_cut(n_rows, candidates, bool(found.screened)))
 
 
 def _held_out(found: ResampledFit, rows: Passes, fits: list[Estimate]) -> tuple[Array, float]:
@@ -91,7 +90,7 @@ def _cross_validate(found: ResampledFit, rows: Passes, selections: list[Selectio
     quiet = replace(problem, note=lambda message: None)  # all the rows have had their warnings
     factor = None if random is None or problem.options.groups is not None else random.outermost
     total, weight = np.zeros(len(selections)), 0.0
-    for fold in range(N_FOLDS):
+    for fold in range(thresholds.N_FOLDS):
         view = partial(_fold, problem.options.random_state, factor, fold)
         training = fit_and_resample(quiet, rows.through(partial(view, False)))
         own = training.select([selection.scale for selection in selections])
@@ -103,5 +102,5 @@ def _cross_validate(found: ResampledFit, rows: Passes, selections: list[Selectio
 
 def _fold(seed: int, factor: int | None, fold: int, inside: bool, block: Block) -> Block:
     units = block.units if factor is None else block.random[factor].keys
-    folds = (uniform(unit_keys(units, seed, "folds")) * N_FOLDS).astype(int)
+    folds = (uniform(unit_keys(units, seed, "folds")) * thresholds.N_FOLDS).astype(int)
     return block.take((folds == fold) == inside)

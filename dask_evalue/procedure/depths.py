@@ -18,7 +18,7 @@ _DEAR = (2e-5, 2e-6)
 
 
 def evaluate(
-    runner: Tasks, expansion: Expansion, rule: Rule, comparisons: Sequence[Comparison]
+    runner: Tasks, rule: Rule, expansion: Expansion, comparisons: Sequence[Comparison]
 ) -> list[Array]:
     """Each comparison is of all the terms."""
     if not expansion.n_terms:

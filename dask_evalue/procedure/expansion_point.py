@@ -1,103 +1,126 @@
-"""Where to expand the loss when the full fit is a poor place for it.
+"""Where to expand a loss that is not quadratic, when the rows are few for the columns.
 
-With few rows for its columns, a GLM's full fit is inflated, or lies at infinity. With few groups,
-a full mixed model has no degrees of freedom left for its variances. Either misjudges small
-models. The search then expands about the fit of the model that it would itself select, which
-gives Wald tests for the terms in that model and score tests for the others.
+The full fit is then inflated, or lies at infinity, and misjudges small models. So each model is
+judged in the expansion about its own fit, which gives Wald tests for its terms and score tests for
+the others. Wald tests understate strong effects (Hauck and Donner 1977), so a close call is
+checked by a refit: its τ is scaled until the cut falls on the likelihood ratio, over the
+sandwich's variance as in Rao and Scott (1984).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dask_evalue.arrays import Array
-from dask_evalue.models.linear import Linear
-from dask_evalue.models.mixed.model import Mixed
-from dask_evalue.models.newton import slope_at
+from dask_evalue.models.newton import Smooth
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.procedure.problem import FullFit
-from dask_evalue.procedure.units import Units
-from dask_evalue.selection import stepwise
+from dask_evalue.selection import stepwise, thresholds
 from dask_evalue.selection.expansion import Expansion, Terms
 from dask_evalue.selection.scale import Scale
+from dask_evalue.selection.sweep import Sweep
 
-_AMPLE_ROWS, _AMPLE_LEVELS = 200, 2  # for each coefficient
-_MOST_ROUNDS = 10
+
+def needs_points(full: FullFit) -> bool:
+    estimate, options = full.estimate, full.problem.options
+    if options.refit or not full.free_terms or not isinstance(full.model, Smooth):
+        return False
+    few = estimate.basis.count < thresholds.AMPLE_ROWS * estimate.basis.size
+    return not estimate.converged or (few and options.search == "stepwise")
 
 
 @dataclass(frozen=True)
-class Anchor:
-    terms: Terms | None  # None for the full model
+class Point:
+    terms: Terms | None  # None for the full fit, where nothing better converged
     fit: Estimate  # of those terms
-    point: Estimate  # the same, in the full model's coordinates
-    gradient: Array  # of the loss there
-    leniency: Array | None = None  # a factor on each term's τ, once refits have vetted the anchor
-
-    @property
-    def one_step(self) -> Estimate:
-        inverse = self.point.inverse_root
-        return replace(self.point, theta=self.point.theta + inverse @ (self.gradient @ inverse))
+    estimate: Estimate  # the same, in the full model's coordinates
+    one_step: Estimate  # one Newton step from there toward the full fit
 
 
-def needs_anchor(full: FullFit, units: Units) -> bool:
-    estimate, options = full.estimate, full.problem.options
-    size, stepping = estimate.basis.size, options.search == "stepwise"
-    if options.refit or not full.free_terms:
-        return False
-    if estimate.random is not None:
-        few_levels = min(map(len, estimate.random.keys)) < _AMPLE_LEVELS * size
-        return stepping and few_levels and units.kind == "model covariance"
-    if isinstance(estimate.model, Linear):
-        return False
-    return not estimate.converged or (stepping and estimate.basis.count < _AMPLE_ROWS * size)
+@dataclass
+class Points:
+    """The expansion points that a search has asked for."""
 
+    full: FullFit
+    _found: dict[Terms, Point | None] = field(default_factory=dict)
+    _near: Estimate | None = None
 
-def find_anchor(full: FullFit, scale: Scale) -> Anchor:
-    """Alternate between fitting and searching, from the empty model and from the full one."""
-    whole = Anchor(None, full.estimate, full.estimate, np.zeros_like(full.estimate.theta))
-    expansion = model_based(full, whole)
-    starts: list[Terms] = [frozenset()]
-    if full.estimate.converged:
-        starts.append(stepwise.search(expansion, scale.cut))
-    tried: dict[Terms, Anchor] = {}
-    for terms in starts:
-        anchor = whole
-        for _ in range(_MOST_ROUNDS):
-            if terms in tried:
-                break
-            fit = full.refit(expansion.columns(terms), anchor.one_step)
-            if not fit.converged or (following := anchor_at(full, terms, fit)) is None:
-                break
-            tried[terms] = anchor = following
-            terms = stepwise.search(model_based(full, anchor), scale.cut)
-    anchors = list(tried.values()) or [whole]
-    largest = max((each.fit for each in anchors), key=lambda fit: fit.basis.size)
+    def at(self, terms: Terms) -> Point | None:
+        if terms not in self._found:
+            self._found[terms] = self._locate(terms)
+        if point := self._found[terms]:
+            self._near = point.one_step
+        return point
 
-    def cost(candidate: Anchor) -> float:
-        columns = expansion.columns(candidate.terms or ())
-        cuts = scale.cut(len(columns)) * expansion.tau_factors[expansion.owners[columns]]
-        return full.model.misfit(candidate.fit, largest) + float(cuts @ cuts)
+    def _locate(self, terms: Terms) -> Point | None:
+        full, basis = self.full, self.full.estimate.basis
+        assert isinstance(full.model, Smooth)
+        if not (fit := full.refit(terms, self._near)).converged:
+            return None
+        theta = basis.embedding(fit.basis) @ fit.theta
+        slope = full.model.slope(full.rows, basis, theta)
+        if not slope.finite or (root := slope.root(exact=False)) is None:
+            return None
+        point = replace(
+            full.model.estimate_at(basis, theta, slope, root), dispersion=fit.dispersion
+        )
+        return Point(terms, fit, point, replace(point, theta=theta + slope.step(root)))
 
-    return min(anchors, key=cost)
+    def first(self, cut: float) -> Point:
+        """Where to resample: alternate between a fit and a search on the model's own covariance,
+        from the empty model and from the full one.
+        """
+        full, size = self.full, self.full.estimate.basis.size
 
+        def search(point: Point) -> Terms:
+            exact = np.eye(size) * np.sqrt(size * full.model.dispersion(point.fit))
+            expansion = full.expansion(point.one_step, np.tile(exact, (1, 2, 1)), point.terms)
+            return stepwise.search(expansion, lambda _: cut)
 
-def anchor_at(full: FullFit, terms: Terms, fit: Estimate) -> Anchor | None:
-    basis = full.estimate.basis
-    if isinstance(full.model, Mixed):
-        return Anchor(terms, fit, full.model.with_variances(fit), np.zeros(basis.size))
-    theta = basis.embedding(fit.basis) @ fit.theta
-    slope = slope_at(full.rows, full.model, basis, theta)
-    root = slope.root(exact=False) if slope.finite else None
-    if root is None:
-        return None
-    dispersion = 1.0 if full.binary else fit.dispersion
-    return Anchor(
-        terms, fit, Estimate(full.model, basis, theta, root, fit.loss, dispersion), slope.gradient
-    )
+        whole = Point(None, full.estimate, full.estimate, full.estimate)
+        for terms in [frozenset(), search(whole)] if full.estimate.converged else [frozenset()]:
+            for _ in range(thresholds.MOST_ROUNDS):
+                if terms in self._found or (point := self.at(terms)) is None:
+                    break
+                terms = search(point)
+        points = [point for point in self._found.values() if point] or [whole]
+        largest = max((point.fit for point in points), key=lambda fit: fit.basis.size)
+        return min(
+            points, key=lambda p: full.model.misfit(p.fit, largest) + p.fit.basis.size * cut**2
+        )
 
+    def search(self, first: Expansion, scale: Scale) -> Terms:
+        """The stepwise search on |t|, one refit a step."""
+        terms, expansion, visited = first.home or frozenset(), first, set()
+        while terms not in visited:
+            visited.add(terms)
+            expansion = self.expand(first, expansion, terms, scale)
+            terms ^= set(stepwise.drop_or_add(Sweep(expansion, terms), scale.cut))
+        return terms
 
-def model_based(full: FullFit, anchor: Anchor) -> Expansion:
-    """With stand-in replicates whose covariance is exactly the model's, so nothing is drawn."""
-    size = anchor.point.basis.size
-    deviations = np.tile(np.eye(size) * np.sqrt(size * anchor.point.dispersion), (1, 2, 1))
-    return full.expansion(anchor.one_step, deviations, anchor.terms)
+    def expand(self, first: Expansion, last: Expansion, terms: Terms, scale: Scale) -> Expansion:
+        """About the fit of `terms`, or as `last` if they have none. The cloud is that of `first`,
+        in coordinates that whiten each point's own Hessian.
+        """
+        if (point := self.at(terms)) is None:
+            return last
+        moved = self.full.expansion(point.one_step, np.empty((1, 0, len(point.estimate.theta))))
+        expansion = replace(first, root=moved.root, response=moved.response, home=terms)
+        factors = self._likelihood_ratio_check(Sweep(expansion, terms), point, scale)
+        return replace(expansion, cut_factors=expansion.tau_factors * factors)
+
+    def _likelihood_ratio_check(self, sweep: Sweep, point: Point, scale: Scale) -> Array:
+        """For each close call, √(Wald statistic / likelihood ratio), both on the model's terms."""
+        t = np.sqrt(sweep.strengths()) / scale.cut(int(sweep.inside.sum()))
+        inside, outside = stepwise.movable(sweep)
+        strongest = t[outside].max(initial=0)
+        close = [term for term in inside if t[term] < thresholds.CLOSE_CALL]
+        if strongest > 1 / thresholds.CLOSE_CALL:
+            close += [term for term in outside if t[term] == strongest]
+        wald, factors = sweep.gains(), np.ones(len(t))
+        for term in close:
+            rival = self.full.refit(sweep.terms ^ {term}, point.one_step)
+            ratio = 2 * abs(rival.loss - point.fit.loss)
+            if (rival.converged or rival.separated) and min(ratio, wald[term]) > 1e-9 * rival.loss:
+                factors[term] = np.sqrt(wald[term] / ratio)
+        return factors

@@ -1,6 +1,6 @@
 """One selection, from the first pass to the selection on each term."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,23 +14,20 @@ from dask_evalue.models.protocol import Estimate
 from dask_evalue.models.scores import Scorer, ScoreSums
 from dask_evalue.options import Options
 from dask_evalue.procedure import depths, replicates
-from dask_evalue.procedure.expansion_point import find_anchor, needs_anchor
+from dask_evalue.procedure.expansion_point import Points, needs_points
 from dask_evalue.procedure.passes import Passes, Subsets
 from dask_evalue.procedure.problem import FullFit, Problem, fit_full
 from dask_evalue.procedure.refitting import refit
 from dask_evalue.procedure.replicates import Replicates
 from dask_evalue.procedure.screening import screen
 from dask_evalue.procedure.units import Units, find_units
-from dask_evalue.procedure.vetting import needs_vetting, vet
 from dask_evalue.resampling.blb import BLB
 from dask_evalue.resampling.normal import draw_normal
-from dask_evalue.selection import search, tuning
+from dask_evalue.selection import search, stepwise, thresholds, tuning
 from dask_evalue.selection.expansion import Expansion, Terms
-from dask_evalue.selection.scale import Scale, automatic_cut
+from dask_evalue.selection.scale import Scale
 from dask_evalue.selection.search import Selection
 
-_FEWEST_ROWS_TO_SCREEN = 20
-_CROWDED = 0.8  # columns for each row, from which "auto" screens
 _HARMLESS_WIDTH = 500  # a Gram matrix this small may be formed before the rows are counted
 
 
@@ -45,8 +42,8 @@ class ResampledFit:
     scheme: str
     sums: ScoreSums | None  # at the full fit, if the replicates' pass gave them
     expansion: Expansion
-    near: Estimate  # where refits start
-    _refits: dict[Terms, Estimate] = field(default_factory=dict)
+    point: Estimate  # where the replicates were drawn
+    points: Points | None  # if each model is judged about its own fit
 
     def scales(self) -> list[Scale]:
         """The values of τ to choose among."""
@@ -56,12 +53,20 @@ class ResampledFit:
         tuned = options.tune or (self.screened and not options.refit)
         return tuning.ladder(scale) if scale.is_cut and tuned else [scale]
 
+    def propose(self, scale: Scale) -> Terms:
+        """The end of the stepwise search on |t|, which the e-values seldom change."""
+        if self.points:
+            return self.points.search(self.expansion, scale)
+        return stepwise.search(self.expansion, scale.cut)
+
     def select(self, scales: list[Scale], starts: list[Terms] | None = None) -> list[Selection]:
-        problem = self.full.problem
-        evaluate = partial(depths.evaluate, self.full.rows.runner, self.expansion, problem.rule)
+        problem, first = self.full.problem, self.expansion
+        evaluate = partial(depths.evaluate, self.full.rows.runner, problem.rule)
         if problem.options.search == "drop-one":
-            return search.drop_one(self.expansion, scales, evaluate)
-        return search.settle(self.expansion, scales, evaluate, starts)
+            return search.drop_one(first, scales, evaluate)
+        expand = partial(self.points.expand, first) if self.points else lambda last, *_: last
+        starts = starts or list(map(self.propose, scales))
+        return search.settle(first, list(zip(scales, starts, strict=True)), evaluate, expand)
 
     def tau(self, selection: Selection) -> float:
         """Of the cloud in which the selected terms were judged."""
@@ -76,9 +81,7 @@ class ResampledFit:
         return sorted({*forced, *(full.free_terms[term] for term in selection.terms)})
 
     def refit(self, terms: Terms) -> Estimate:
-        if terms not in self._refits:
-            self._refits[terms] = self.full.refit(self.expansion.columns(terms), self.near)
-        return self._refits[terms]
+        return self.full.refit(terms, self.point)
 
 
 def fit_and_resample(problem: Problem, rows: Passes) -> ResampledFit:
@@ -93,34 +96,31 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Re
         sampler = options.bootstrap.sampler(n_given, full.estimate.basis.size, options.random_state)
         subsets = units.rows.gather("subsets", sampler)[1]
 
-    scale = first_scale(full, units)
-    if needs_anchor(full, units):
-        if screened and scale.is_cut:  # the screened columns are the luckiest of many
-            per_column = tuning.complexity(1, units.count, len(problem.layout.columns), True)
-            scale = replace(scale, value=per_column**0.5)
-        anchor = find_anchor(full, scale)
-        if not screened and needs_vetting(full, anchor, scale.value):
-            anchor = vet(full, anchor, scale.value)
-        scorer = Scorer(anchor.point, binary=full.binary)
-        drawn = replicates.draw(replace(units, scorer=scorer, corrected=False), options, subsets)
-        # The residuals at the anchor have lost only what its own few coefficients took.
-        inflation = units.at(anchor.fit).inflation if units.kind != "model covariance" else 1
-        near, sums = anchor.one_step, None
-        expansion = full.expansion(near, drawn.deviations * np.sqrt(inflation), anchor.terms)
-        if anchor.leniency is not None and anchor.terms is not None:
-            expansion = replace(expansion, leniency=anchor.leniency, vetted=anchor.terms)
+    points = Points(full) if needs_points(full) else None
+    if points:
+        candidates = len(problem.layout.columns if screened else full.free_terms)
+        square = thresholds.squared_cut(full.estimate.basis.count, candidates, bool(screened))
+        first = points.first(float(np.sqrt(square)))
+        plain = replace(units, scorer=Scorer(first.estimate), corrected=False)
+        drawn = replicates.draw(plain, options, subsets)
+        # The residuals there have lost only what that model's own few coefficients took.
+        deviations = drawn.deviations * np.sqrt(units.at(first.fit).small_sample_factor)
+        point, sums = first.one_step, None
+        expansion = full.expansion(point, deviations, first.terms)
     else:
         if options.refit:
-            tau = scale.tau(len(full.design_columns) - full.n_forced)
+            tau = first_scale(full, units).tau(len(full.owners))
             drawn = refit(units, options, subsets, tau, problem.note)
         else:
             drawn = replicates.draw(units, options, subsets)
         if type(full.model) is Linear:
             full, drawn = _polish(full, drawn)
-        expansion = full.expansion(full.estimate, drawn.deviations)
-        near, sums = full.estimate, drawn.sums
+        point, sums = full.estimate, drawn.sums
+        expansion = full.expansion(point, drawn.deviations)
     _check_cloud(expansion, units)
-    return ResampledFit(full, screened, units, subsets, drawn.scheme, sums, expansion, near)
+    return ResampledFit(
+        full, screened, units, subsets, drawn.scheme, sums, expansion, point, points
+    )
 
 
 def first_scale(full: FullFit, units: Units) -> Scale:
@@ -130,7 +130,8 @@ def first_scale(full: FullFit, units: Units) -> Scale:
         return Scale(depth, tau)
     if tau == "log":
         return Scale(depth, float(np.log(n)))
-    return Scale(depth, automatic_cut(n, len(full.free_terms), units.freedom), is_cut=True)
+    cut = np.sqrt(thresholds.squared_cut(n, len(full.free_terms)))
+    return Scale(depth, float(thresholds.student(cut, units.freedom)), is_cut=True)
 
 
 def check_width(layout: Layout, options: Options, limits: Limits) -> None:
@@ -182,13 +183,13 @@ def _first_pass(problem: Problem, rows: Passes, width: int) -> tuple[Moments, Su
 
 def _screening_method(problem: Problem, n_rows: int) -> str | None:
     asked, width = problem.options.screen, len(problem.layout.columns)
-    crowded = width > _CROWDED * n_rows and n_rows >= _FEWEST_ROWS_TO_SCREEN
+    crowded = width > thresholds.CROWDED * n_rows and n_rows >= thresholds.FEWEST_ROWS_TO_SCREEN
     if asked is None or (asked == "auto" and not crowded and width <= problem.limits["columns"]):
         return None
-    if n_rows < _FEWEST_ROWS_TO_SCREEN:
+    if n_rows < thresholds.FEWEST_ROWS_TO_SCREEN:
         raise TooFewRowsError(
-            f"Screening needs at least {_FEWEST_ROWS_TO_SCREEN} complete rows, but there are "
-            f"{n_rows}. Use fewer terms or more rows."
+            f"Screening needs at least {thresholds.FEWEST_ROWS_TO_SCREEN} complete rows, but "
+            f"there are {n_rows}. Use fewer terms or more rows."
         )
     if asked != "auto":
         return asked

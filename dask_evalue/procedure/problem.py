@@ -20,9 +20,9 @@ from dask_evalue.models.moments import Moments
 from dask_evalue.models.protocol import Estimate, Model
 from dask_evalue.options import Options
 from dask_evalue.procedure.passes import Passes, Subsets
+from dask_evalue.selection import thresholds
 from dask_evalue.selection.cloud import Rule
 from dask_evalue.selection.expansion import Expansion, Terms
-from dask_evalue.selection.scale import leniency
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,6 @@ class Problem:
     forced: frozenset[int]  # terms
     note: Callable[[str], None]  # takes warnings
     limits: Limits
-    serial: bool = False  # whether the groups are runs of one series
 
     @cached_property
     def rule(self) -> Rule:
@@ -92,62 +91,61 @@ class FullFit:
         owners = self.problem.layout.owners[self.design_columns[self.n_forced :]]
         return list(dict.fromkeys(owners.tolist()))
 
+    @cached_property
+    def owners(self) -> Array:
+        """The expansion's term for each of its columns."""
+        owners = self.problem.layout.owners[self.design_columns[self.n_forced :]]
+        return np.cumsum(np.diff(owners, prepend=-1) != 0) - 1
+
     def expansion(
         self, estimate: Estimate, deviations: Array, home: Terms | None = None
     ) -> Expansion:
         """`deviations` is by (subset, replicate, coordinate)."""
-        layout, basis = self.problem.layout, estimate.basis
+        parents, basis = self.problem.layout.parents, estimate.basis
         free = slice(basis.intercept + self.n_forced, None)
         number = {term: index for index, term in enumerate(self.free_terms)}
-        owners = layout.owners[self.design_columns[self.n_forced :]].tolist()
-        shape = (len(deviations), 2, deviations.shape[1] // 2, len(owners))
-        root = estimate.root[free, free] @ basis.to_working[free, free]
-        terms = np.array([number[owner] for owner in owners], dtype=int)
+        shape = (len(deviations), 2, deviations.shape[1] // 2, len(self.owners))
         return Expansion(
-            root=root,
+            root=estimate.root[free, free] @ basis.to_working[free, free],
             response=estimate.root[free] @ estimate.theta,
             deviations=np.ascontiguousarray(deviations[:, :, free]).reshape(shape),
-            owners=terms,
-            parents=[
-                frozenset(number[p] for p in layout.parents[t] if p in number) for t in number
-            ],
+            owners=self.owners,
+            parents=[frozenset(number[p] for p in parents[t] if p in number) for t in number],
             home=home,
-            leniency=self._leniency(root, terms),
+            cut_factors=self._cut_factors,
         )
 
-    def _leniency(self, root: Array, terms: Array) -> Array | None:
+    @cached_property
+    def _cut_factors(self) -> Array | None:
         """In a mixed model, BIC's n runs from the rows to the groups, depending on the term.
 
         It is the rows times the share of the term's information that the random effects leave.
         """
         basis, random = self.estimate.basis, self.estimate.random
-        if random is None or self.problem.options.tau != "auto" or not len(terms):
+        if random is None or self.problem.options.paper or not self.free_terms:
             return None
-        plain = basis.root[self.n_forced :, self.n_forced :]
-        shares = np.sum(root**2, axis=0) / np.sum(plain**2, axis=0)
-        evidence = basis.count * np.bincount(terms, shares) / np.bincount(terms)
-        evidence = np.clip(evidence, min(map(len, random.keys)), basis.count)
+        free, own = slice(basis.intercept + self.n_forced, None), slice(self.n_forced, None)
+        root = self.estimate.root[free, free] @ basis.to_working[free, free]
+        shares = np.sum(root**2, axis=0) / np.sum(basis.root[own, own] ** 2, axis=0)
+        rows = basis.count * np.bincount(self.owners, shares) / np.bincount(self.owners)
+        rows = np.clip(rows, min(map(len, random.keys)), basis.count)
+        squares = thresholds.squared_cut(np.append(rows, basis.count), len(rows))
         # Rounded, so that terms of one kind share a τ, and with it a cloud.
-        return leniency(evidence, basis.count, len(evidence)).round(2)
+        return np.sqrt(squares[:-1] / squares[-1]).round(2)
+
+    def refit(self, terms: Terms, near: Estimate | None = None) -> Estimate:
+        """The forced terms and these of an expansion's. Each model is fitted once."""
+        if len(terms) == len(self.free_terms):
+            return self.estimate
+        if terms not in self._refits:
+            free = self.n_forced + np.flatnonzero(np.isin(self.owners, list(terms)))
+            basis = self.estimate.basis.subset([*range(self.n_forced), *free])
+            self._refits[terms] = self.model.fit(self.rows, basis, near or self.estimate)
+        return self._refits[terms]
 
     @cached_property
-    def binary(self) -> bool:
-        """Whether each row is one independent trial, whose variance its mean then fixes."""
-        options, summary = self.problem.options, self.rows.summary
-        plain = options.weights is None and options.groups is None
-        return (
-            plain and self.model.name.startswith("binomial") and not (summary and summary.n_between)
-        )
-
-    def sub_basis(self, free_columns: Sequence[int]) -> Basis:
-        """The basis of the forced columns and these of an expansion's."""
-        chosen = [*range(self.n_forced), *(self.n_forced + column for column in free_columns)]
-        return self.estimate.basis.subset(chosen)
-
-    def refit(self, free_columns: Sequence[int], near: Estimate | None = None) -> Estimate:
-        if self.n_forced + len(free_columns) == len(self.design_columns):
-            return self.estimate
-        return self.model.fit(self.rows, self.sub_basis(free_columns), near or self.estimate)
+    def _refits(self) -> dict[Terms, Estimate]:
+        return {}
 
 
 def fit_full(

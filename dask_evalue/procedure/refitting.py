@@ -13,7 +13,7 @@ from dask_evalue.options import Options
 from dask_evalue.procedure.passes import Job, Subsets
 from dask_evalue.procedure.replicates import Replicates, choose_scheme, score_sums, seconds_to_weigh
 from dask_evalue.procedure.units import Units
-from dask_evalue.resampling.refit import Descent, Reweighting
+from dask_evalue.resampling.refit import Batch, Reweighting, refit_replicates
 
 _UNITS_PER_COEFFICIENT = 3
 _HESSIAN_VALUES = 2**22  # in one batch
@@ -45,13 +45,12 @@ def refit(
             range(count), max(least, units.rows.runner.split(seconds, units.rows.n_blocks))
         )
         weights = Reweighting(tau**2, options.random_state)
-        descents = [Descent(estimate, weights, batch) for batch in batches]
-        while active := [descent for descent in descents if not descent.finished]:
-            jobs = [Job("refit", descent.sums, descent.solve) for descent in active]
-            for descent, solved in zip(active, units.rows.totals("refit", jobs), strict=True):
-                descent.advance(*solved)
-        shifts = np.concatenate([descent.thetas for descent in descents])[None] - estimate.theta
-        converged = np.concatenate([descent.converged for descent in descents])
+
+        def solve(active: list[Batch]) -> list[tuple[Array, Array]]:
+            return units.rows.totals("refit", [Job("refit", b.sums, b.solve) for b in active])
+
+        thetas, converged = refit_replicates(estimate, weights, batches, solve)
+        shifts = thetas[None] - estimate.theta
     if not converged.all():
         note(
             f"{np.sum(~converged):,} of {converged.size:,} refitted replicates did not converge, "
@@ -71,13 +70,12 @@ def _refit_subset(
 ) -> tuple[Array, Array]:
     """Shifts from the subset's own fit, which is too far from the full one to be the centre."""
 
-    def solve(variance: float, replicates: range) -> Descent:
-        descent = Descent(estimate, Reweighting(variance, seed, f"subset {index}"), replicates)
-        while not descent.finished:
-            descent.advance(*descent.solve(descent.sums(subset)))
-        return descent
+    def fits(variance: float, batches: list[range]) -> tuple[Array, Array]:
+        weights = Reweighting(variance, seed, f"subset {index}")
+        return refit_replicates(
+            estimate, weights, batches, lambda active: [b.solve(b.sums(subset)) for b in active]
+        )
 
     variance = variance_per_unit * len(distinct(subset.units))
-    descents = [solve(variance, batch) for batch in cut(range(count), n_batches)]
-    shifts = np.concatenate([descent.thetas for descent in descents]) - solve(0, range(1)).thetas
-    return shifts, np.concatenate([descent.converged for descent in descents])
+    thetas, converged = fits(variance, cut(range(count), n_batches))
+    return thetas - fits(0, [range(1)])[0], converged

@@ -15,8 +15,8 @@ from dask_evalue.procedure.units import Units
 from dask_evalue.resampling.gamma import Gamma
 from dask_evalue.resampling.normal import draw_normal
 from dask_evalue.resampling.protocol import Draws, Scheme
+from dask_evalue.selection import thresholds
 
-_CHEAP = 0.1  # seconds of one core, up to which "auto" draws Gamma weights
 _GROUPS_PER_TASK = 2**16
 
 
@@ -39,7 +39,9 @@ def choose_scheme(units: Units, options: Options) -> str:
     if options.scheme != "auto":
         return options.scheme
     cost = seconds_to_weigh(units.count, units.scorer.estimate.basis.size, 2 * options.n_resamples)
-    return "gamma" if options.paper or options.refit or cost <= _CHEAP else "normal"
+    return (
+        "gamma" if options.paper or options.refit or cost <= thresholds.CHEAP_WEIGHTS else "normal"
+    )
 
 
 def draw(units: Units, options: Options, subsets: Subsets | None) -> Replicates:

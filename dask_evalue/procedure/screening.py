@@ -16,12 +16,8 @@ from dask_evalue.models.moments import Moments
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.procedure.passes import Passes
 from dask_evalue.procedure.problem import FullFit, Problem, fit_full
-from dask_evalue.selection import screening
-from dask_evalue.selection.tuning import complexity
+from dask_evalue.selection import screening, thresholds
 
-_POOL = 300  # columns that one round of iterated screening searches among
-_MOST_ROUNDS = 12
-_LOOK_AHEAD = (0, 2, 5)  # how many more columns than its best model a stalled round holds fixed
 _SLICES = 64
 
 
@@ -29,7 +25,7 @@ def screen(problem: Problem, rows: Passes, ranges: Range, n_rows: int, method: s
     """The columns that stay: those of the forced terms, and of the best n / log n others."""
     screener = _Screener(problem, rows, ranges, n_rows)
     kept = set(problem.forced)
-    room = len(problem.columns_of(kept)) + screening.screened_size(n_rows)
+    room = len(problem.columns_of(kept)) + thresholds.screened_size(n_rows)
     if method == "sirs":
         screener.fill(screener.by_ranks(), room, kept)
         return problem.columns_of(kept)
@@ -38,8 +34,7 @@ def screen(problem: Problem, rows: Passes, ranges: Range, n_rows: int, method: s
     if method == "isis":
         best, conditional = screener.iterate(marginal)
         kept |= best
-        spare = max(room - len(problem.columns_of(kept)), 0)
-        screener.fill(conditional, room - spare // 3, kept)
+        screener.fill(conditional, room, kept)
     screener.fill(marginal, room, kept)
     return problem.columns_of(kept)
 
@@ -86,25 +81,17 @@ class _Screener:
         """
         given = self.fit(set(self.problem.forced))
         fits = {frozenset(self.problem.forced): given}
-        rankings: dict[frozenset[int], Array] = {}
-        best = held = frozenset(self.problem.forced)
-        stalled = 0
-        for _ in range(_MOST_ROUNDS):
-            if held not in rankings:
-                plain_start = not rankings and not self.problem.structures
-                rankings[held] = marginal if plain_start else self.by_scores(fits[held])
-            path, cheapest = self._search(fits[held], set(held | best), rankings[held], marginal)
-            if path[cheapest] not in fits:
-                fits[path[cheapest]] = self.fit(set(path[cheapest]))
+        best = frozenset(self.problem.forced)
+        ranking = self.by_scores(given) if self.problem.structures else marginal
+        for _ in range(thresholds.MOST_ROUNDS):
+            found = self._search(fits[best], set(best), ranking)
+            if found not in fits:
+                fits[found] = self.fit(set(found))
             previous, best = best, self._best(fits)
-            stalled = stalled + 1 if best == previous else 0
-            if stalled == len(_LOOK_AHEAD):
+            if best == previous:
                 break
-            ahead = path[min(cheapest + _LOOK_AHEAD[stalled], len(path) - 1)]
-            if ahead not in fits:
-                fits[ahead] = self.fit(set(ahead))
-            held = ahead if stalled and fits[ahead].estimate.converged else best
-        return set(best), rankings[best] if best in rankings else self.by_scores(fits[best])
+            ranking = self.by_scores(fits[best])
+        return set(best), ranking
 
     def _best(self, fits: dict[frozenset[int], FullFit]) -> frozenset[int]:
         largest = max((fit.estimate for fit in fits.values()), key=lambda fit: fit.basis.size)
@@ -116,15 +103,12 @@ class _Screener:
         return min(fits, key=cost)
 
     def _penalty(self, size: int) -> float:
-        return complexity(size, self.n_rows, len(self.origin), screened=True)
+        return size * float(thresholds.squared_cut(self.n_rows, len(self.origin), screened=True))
 
-    def _search(
-        self, given: FullFit, pool: set[int], conditional: Array, marginal: Array
-    ) -> tuple[list[frozenset[int]], int]:
-        """A path of subsets of the best-ranked columns, on the loss's expansion about `given`."""
-        layout, room = self.problem.layout, len(self.problem.columns_of(pool)) + _POOL
-        self.fill(conditional, room - _POOL // 4, pool)
-        self.fill(marginal, room, pool)
+    def _search(self, given: FullFit, pool: set[int], ranking: Array) -> frozenset[int]:
+        """The best subset of the best-ranked columns, on the loss's expansion about `given`."""
+        layout, room = self.problem.layout, len(self.problem.columns_of(pool)) + thresholds.POOL
+        self.fill(ranking, room, pool)
         columns = self.problem.columns_of(pool)
         sums = partial(_working_moments, given.estimate, np.searchsorted(columns, given.columns))
         moments: Moments = self.rows.columns(columns).total("pool", sums)
@@ -133,10 +117,10 @@ class _Screener:
             gram = gram + moments.weight * np.outer(moments.mean, moments.mean)
         usable = np.append(self.varies[columns] | (not layout.intercept), True)
         forced = np.searchsorted(columns, given.design_columns[: given.n_forced]).tolist()
-        path, cheapest = screening.subset_path(
+        path = screening.subset_path(
             gram * np.outer(usable, usable),
             forced,
-            most=screening.screened_size(self.n_rows),
+            most=thresholds.screened_size(self.n_rows),
             cost=lambda rss, size: self.n_rows * np.log(rss) + self._penalty(size),
         )
         models = [frozenset(layout.owners[columns[model]].tolist()) for model in path]
@@ -145,7 +129,7 @@ class _Screener:
             for model in models
         ]
         fitting = [model for model in whole if self.widths[list(model)].sum() < self.n_rows / 2]
-        return fitting or whole[:1], min(cheapest, max(len(fitting) - 1, 0))
+        return (fitting or whole[:1])[-1]
 
 
 def _shifted(sums: Callable[[Block, Array], Any], origin: Array, block: Block, X: Array) -> Any:

@@ -19,7 +19,7 @@ def with_errors(found: ResampledFit, estimate: Estimate) -> tuple[Estimate, Arra
     spared = linear and found.subsets is None and not found.full.rows.small
     if estimate is whole and found.sums is not None:
         meat = found.sums.meat
-    elif found.sums is not None and (spared or not getattr(estimate.model, "has_rows", True)):
+    elif found.sums is not None and spared:
         embedding = whole.basis.embedding(estimate.basis)
         meat, units = embedding.T @ found.sums.meat @ embedding, found.units
         source = " from the full model's residuals"

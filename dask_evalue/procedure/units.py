@@ -17,13 +17,7 @@ from dask_evalue.models.protocol import Estimate
 from dask_evalue.models.scores import Scorer
 from dask_evalue.procedure.passes import Passes
 from dask_evalue.procedure.problem import FullFit
-
-# For each coefficient: with fewer groups a mixed model's cloud is nearly singular, and until they
-# are ample its own covariance is the steadier guide.
-_FEWEST_GROUPS, _AMPLE_GROUPS = 2, 10
-# With fewer for each coefficient, least squares absorbs much of each group's error.
-_SCARCE_GROUPS = 5
-_MOST_HESSIAN_ENTRIES = 2**23  # over all groups
+from dask_evalue.selection import thresholds
 
 
 @dataclass(frozen=True)
@@ -46,12 +40,12 @@ class Units:
     @property
     def inflation(self) -> float:
         """Of the scores' variance, where units are not corrected one by one."""
-        return 1.0 if self.scorer.group_power else self._small_sample_factor
+        return 1.0 if self.scorer.leverage else self.small_sample_factor
 
     @property
-    def _small_sample_factor(self) -> float:
+    def small_sample_factor(self) -> float:
         basis = self.scorer.estimate.basis
-        if not self.corrected or self.scorer.leverage:
+        if not self.corrected:
             return 1.0
         if self.kind != "groups":
             return basis.count / (basis.count - basis.size)
@@ -66,8 +60,9 @@ class Units:
     @property
     def reported_inflation(self) -> float:
         """As statsmodels has it: its robust errors for a GLM have no correction."""
-        linear = type(self.scorer.estimate.model) is Linear
-        return self._small_sample_factor if linear or self.kind == "groups" else 1.0
+        if self.kind == "groups":
+            return self.small_sample_factor
+        return self.inflation if type(self.scorer.estimate.model) is Linear else 1.0
 
 
 def find_units(full: FullFit) -> Units:
@@ -89,18 +84,15 @@ def _fixed_units(full: FullFit, n_groups: int | None) -> Units:
     linear = type(estimate.model) is Linear
     if n_groups is not None:
         if n_groups <= size:
-            fix = (
-                "Shorten time_block, or use fewer terms"
-                if full.problem.serial
-                else "Use finer groups, fewer terms, or a random term"
-            )
             raise TooFewRowsError(
                 f"Resampling groups needs more groups than coefficients, but there are "
-                f"{n_groups:,} for {size:,}. {fix}."
+                f"{n_groups:,} for {size:,}. Use finer groups, fewer terms, or a random term."
             )
-        few = n_groups < _SCARCE_GROUPS * size and n_groups * size**2 <= _MOST_HESSIAN_ENTRIES
-        power = 1.0 if full.problem.serial else 0.5  # runs of time also lose what spans their ends
-        scorer = Scorer(estimate, group_power=power * (few and linear and not options.paper))
+        few = size / n_groups > thresholds.SLIGHT_LEVERAGE
+        affordable = n_groups * size**2 <= thresholds.MOST_HESSIAN_ENTRIES
+        scorer = Scorer(
+            estimate, few and affordable and estimate.scores is None and not options.paper
+        )
         return Units("groups", n_groups, rows, scorer, n_groups - 1, not options.paper)
     leverage = linear and not options.paper and _leverage_matters(estimate, full.storage)
     return Units("rows", n, rows, Scorer(estimate, leverage), n - size * linear, not options.paper)
@@ -109,13 +101,16 @@ def _fixed_units(full: FullFit, n_groups: int | None) -> Units:
 def _leverage_matters(estimate: Estimate, storage: Storage) -> bool:
     """Leverages cost as much as the fit. In long, even data their mean serves as well."""
     basis = estimate.basis
-    if basis.count < 1000 * basis.size or basis.count * basis.size**2 < 2e8:
+    if (
+        basis.count < basis.size / thresholds.SLIGHT_LEVERAGE
+        or basis.count * basis.size**2 < thresholds.CHEAP_LEVERAGES
+    ):
         return True
     reach = np.maximum(
         storage.high[basis.columns] - basis.mean, basis.mean - storage.low[basis.columns]
     )
     share = reach**2 * (basis.weight / basis.count) / np.sum(basis.root**2, axis=0)
-    return bool(share.max(initial=0) > 0.02)
+    return bool(share.max(initial=0) > thresholds.SLIGHT_LEVERAGE)
 
 
 def _mixed_units(full: FullFit, n_groups: int | None) -> Units:
@@ -135,10 +130,10 @@ def _mixed_units(full: FullFit, n_groups: int | None) -> Units:
 
     levels = len(estimate.random.keys[outer]) if outer is not None else 0
     needs_weights = options.refit or options.scheme not in ("auto", "normal")
-    enough = _FEWEST_GROUPS if needs_weights or options.paper else _AMPLE_GROUPS
+    enough = thresholds.FEWEST_LEVELS if needs_weights or options.paper else thresholds.AMPLE_LEVELS
     if outer is not None and levels >= enough * size:
         grouped, name = rows.through(partial(_group_by, outer)), model.structures[outer].name
-        return Units("groups", levels, grouped, scorer, np.inf, not options.paper, name)
+        return Units("groups", levels, grouped, scorer, levels - 1, not options.paper, name)
     if single and (needs_weights or (options.paper and options.scheme == "auto")):
         return Units("whitened rows", n, rows, Scorer(model.whitened(estimate), True), n - size)
     if needs_weights:

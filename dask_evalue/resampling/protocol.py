@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from dask_evalue.arrays import Array
+from dask_evalue.errors import TooFewRowsError
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ def subset_size(size: int | None, n_units: int, n_columns: int, name: str) -> in
     if size is None:
         return min(n_units, max(min(round(n_units**0.7), 16_000), 20 * n_columns))
     if size > n_units:
-        raise ValueError(
+        raise TooFewRowsError(
             f"{name}'s size must be at most the number of units, {n_units:,}, but it is {size:,}. "
             "Leave it out for the default."
         )

@@ -1,5 +1,6 @@
 """Replicates that really minimise the weighted loss: Newton's method on a batch at a time."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block
 from dask_evalue.models.linear import Linear
-from dask_evalue.models.newton import MAX_PASSES
+from dask_evalue.models.newton import Trial, descend
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.resampling.streams import gamma_weights, unit_keys
 
@@ -29,21 +30,14 @@ class Reweighting:
         return np.maximum(1 + np.sqrt(self.variance) * draws, 0)
 
 
-class Descent:
-    """A batch of fits. Until `finished`: merge `sums` over the rows, `solve`, then `advance`.
+@dataclass(frozen=True)
+class Batch:
+    """Some replicates, each at its own θ. A robust scale and a mixed model's variances are held."""
 
-    A robust scale and a mixed model's variances stay at the full fit's values.
-    """
-
-    def __init__(self, full: Estimate, weights: Reweighting, replicates: range) -> None:
-        self.full, self.weights, self.replicates = full, weights, replicates
-        self.thetas = np.tile(full.theta, (len(replicates), 1))
-        self.accepted, self.losses = self.thetas, np.full(len(replicates), np.inf)
-        self.converged, self.passes = np.zeros(len(replicates), dtype=bool), 0
-
-    @property
-    def finished(self) -> bool:
-        return bool(self.converged.all()) or self.passes >= MAX_PASSES // 2
+    full: Estimate
+    weights: Reweighting
+    replicates: range
+    thetas: Array
 
     def sums(self, block: Block) -> tuple[Array, Array, Array]:
         """Losses, gradients, and the Hessians' upper triangles."""
@@ -75,12 +69,25 @@ class Descent:
         steps = np.linalg.solve(hessians, np.where(finite[:, None], gradients, 0)[:, :, None])
         return np.where(finite, losses, np.nan), steps[:, :, 0]
 
-    def advance(self, losses: Array, steps: Array) -> None:
-        self.passes += 1
-        better = losses <= self.losses + 1e-10 * abs(self.losses)
-        self.accepted = np.where(better[:, None], self.thetas, self.accepted)
-        self.losses = np.where(better, losses, self.losses)
-        halfway = (self.thetas + self.accepted) / 2
-        self.thetas = np.where(better[:, None], self.thetas + steps, halfway)
-        small = np.sum((steps @ self.full.root.T) ** 2, axis=1) <= 1e-10 * self.full.dispersion
-        self.converged = better & (small | (type(self.full.model) is Linear))
+
+def refit_replicates(
+    full: Estimate,
+    weights: Reweighting,
+    batches: Sequence[range],
+    solve: Callable[[list[Batch]], Sequence[tuple[Array, Array]]],
+) -> tuple[Array, Array]:
+    """Each replicate's θ, and whether it converged. `solve` is one pass for all its batches."""
+    start = np.tile(full.theta, (batches[-1].stop, 1))
+    losses, steps, done = np.zeros(len(start)), np.zeros_like(start), np.zeros(len(start), bool)
+
+    def attempt(thetas: Array) -> Trial:
+        active = [Batch(full, weights, b, thetas[b]) for b in batches if not done[b].all()]
+        steps[:] = 0
+        for batch, solved in zip(active, solve(active), strict=True):
+            losses[batch.replicates], steps[batch.replicates] = solved
+        small = np.sum((steps @ full.root.T) ** 2, axis=1) <= 1e-10 * full.dispersion
+        done[:] = np.isfinite(losses) & (small | (type(full.model) is Linear))
+        return Trial(losses, steps, done)
+
+    thetas, last = descend(attempt, start, start)
+    return thetas, np.asarray(last.finished)

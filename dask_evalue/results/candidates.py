@@ -18,6 +18,7 @@ class Candidates:
     rule: Rule | None  # None once a result with a user's depth has been saved and loaded
     terms: Sequence[str]  # the names of the expansion's terms
     columns: Sequence[str]
+    path: Array | None = None  # if τ was tuned: e-value over reference, by τ tried and term
 
     def evalue(self, drop: Iterable[str], fix: Mapping[str, float], tau: float) -> float:
         fixed = {column: 0.0 for name in drop for column in self._columns_of(name)}
@@ -35,15 +36,12 @@ class Candidates:
         clouds = (Cloud(s, s.everything, self._rule, tau) for s in self._subsets)
         return float(np.mean([cloud.depths(fixed).mean() for cloud in clouds]))
 
-    def ratios(self, model: Iterable[str], terms: Iterable[str], taus: Array) -> Array:
-        """By τ and term, the e-value of `model` without the term over that with it."""
-        inside = frozenset(map(self.terms.index, model))
-        numbers, ratios = list(map(self.terms.index, terms)), []
-        for tau in taus:
-            comparison = Comparison(inside, dict.fromkeys(numbers, tau))
-            values = np.mean([compare(s, self._rule, comparison) for s in self._subsets], axis=0)
-            ratios.append(values[:, 0] / values[:, 1])
-        return np.array(ratios)
+    def ratios(self, model: Iterable[str], taus: Mapping[str, float]) -> Array:
+        """For each term at its τ, the e-value of `model` without the term over that with it."""
+        by_number = {self.terms.index(term): tau for term, tau in taus.items()}
+        comparison = Comparison(frozenset(map(self.terms.index, model)), by_number)
+        values = np.mean([compare(s, self._rule, comparison) for s in self._subsets], axis=0)
+        return values[:, 0] / values[:, 1]
 
     @property
     def _subsets(self) -> list[Expansion]:

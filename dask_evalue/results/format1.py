@@ -38,6 +38,7 @@ _VARIABLE = ("column", "kind", "part", "codes", "calendar")
 def encode(result: Record, arrays: Arrays) -> Document:
     candidates, predictor = result._candidates, result._predictor
     arrays |= {f"cloud_{name}": getattr(candidates.expansion, name) for name in _CLOUD}
+    arrays |= {} if candidates.path is None else {"cloud_path": candidates.path}
     return {name: getattr(result, name) for name in _RESULT} | {
         "table": _encode_frame(result.table, "table", arrays),
         "path": None if result.path is None else _encode_frame(result.path, "path", arrays),
@@ -69,7 +70,9 @@ def decode(document: Document, arrays: Arrays, depth: Callable[..., Any] | None)
         path=document["path"] and _decode_frame(document["path"], arrays),
         full=_decode_fit(document["full"], arrays),
         fit=_decode_fit(document["fit"], arrays),
-        _candidates=Candidates(expansion, rule, cloud["terms"], cloud["columns"]),
+        _candidates=Candidates(
+            expansion, rule, cloud["terms"], cloud["columns"], arrays.get("cloud_path")
+        ),
         _predictor=Predictor(design, document["link"], document["needs_offset"]),
     )
 

@@ -63,24 +63,42 @@ def _ranked(result: Record, table: pd.DataFrame, ax: Any) -> Any:
 
 
 def _path(result: Record, table: pd.DataFrame, ax: Any) -> Any:
-    """Each term stays in the cloud that judged it, while τ changes."""
-    ax, table = _new_axes(ax, 7, 4.2), table.head(max(_MOST_LINES, len(result.selected)))
-    tried = [result.tau, *([] if result.path is None else result.path.index)]
-    taus = np.geomspace(min(*tried, result.tau / 8), max(*tried, result.tau * 8), 25)
-    drop_one = result.options["search"] == "drop-one"
-    model = list(result._candidates.terms if drop_one else table.index[table["selected"]])
-    ratios = pd.DataFrame(result._candidates.ratios(model, table.index, taus), taus, table.index)
-    named = table.index[table["selected"]][:_MOST_LINES]
-    ax.plot(ratios[table.index.difference(named)], color=REJECTED, linewidth=0.8)
-    lines = [ax.plot(ratios[term])[0] for term in named]
+    ratios = _path_ratios(result, table.index[: max(_MOST_LINES, len(result.selected))])
+    ax, tuned = _new_axes(ax, 7, 4.2), result.path is not None
+    style = {"marker": "o", "markersize": 3} if tuned else {}
+    lines = []
+    for rank, term in enumerate(ratios):
+        colour = _pyplot().get_cmap("tab20")((2 * rank + rank // 10) % 20)
+        dashes = "-" if term in result.selected else "--"
+        lines += ax.plot(ratios[term], dashes, color=colour, label=_text(term), **style)
     ink = ax.xaxis.label.get_color()
     ax.axhline(1, color=ink, linewidth=0.8)
-    lines.append(ax.axvline(result.tau, color=ink, linestyle=":"))
+    lines.append(ax.axvline(result.tau, color=ink, linestyle=":", label=f"τ = {result.tau:.3g}"))
     ax.set(xscale="log", xlabel="τ", ylabel="e-value ÷ reference (selected below 1)")
     ax.xaxis.set_major_formatter("{x:g}")
-    labels = [*map(_text, named), f"τ = {result.tau:.3g}"]
-    ax.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "235" else "")
+    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-len(lines) // 18)}
+    ax.legend(lines, [line.get_label() for line in lines], frameon=False, **place)
     return ax
+
+
+def _path_ratios(result: Record, terms: pd.Index) -> pd.DataFrame:
+    """By τ and term. If τ was tuned, each τ has its own model; if not, the selected one stays."""
+    cloud, path = result._candidates, result.path
+    if path is None:
+        models = [(tau, result.selected) for tau in result.tau * np.geomspace(1 / 8, 8, 25)]
+    else:
+        models = list(path["selected"].items())
+        ever = [term for term in cloud.terms if any(term in model for _, model in models)]
+        terms = terms.union(ever, sort=False)
+        if cloud.path is not None:
+            return pd.DataFrame(cloud.path, path.index, cloud.terms)[terms].sort_index()
+    factors, whole = result.table["tau"][terms] / result.tau, result.options["search"] == "drop-one"
+    rows = [
+        cloud.ratios([t for t in cloud.terms if whole or t in model], dict(tau * factors))
+        for tau, model in models
+    ]
+    return pd.DataFrame(rows, [tau for tau, _ in models], terms).sort_index()
 
 
 def plot_validation(

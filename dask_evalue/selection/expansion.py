@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_evalue.arrays import Array
+from dask_evalue.arrays import Array, positive_qr
 
 Terms = frozenset[int]
 
@@ -25,8 +25,7 @@ class Expansion:
     owners: Array  # the term of each column, counted from 0
     parents: Sequence[Terms]  # for each term, the terms that it cannot do without
     home: Terms | None = None  # the submodel that this is an expansion about, if not the full one
-    leniency: Array | None = None  # for each term, a factor on its τ, and so on its cut
-    vetted: Terms = frozenset()  # `home` again, if refits, which know better, searched around it
+    cut_factors: Array | None = None  # for each term, a factor on its τ, and so on its cut
 
     @property
     def n_terms(self) -> int:
@@ -45,7 +44,7 @@ class Expansion:
 
     @cached_property
     def tau_factors(self) -> Array:
-        return np.ones(self.n_terms) if self.leniency is None else self.leniency
+        return np.ones(self.n_terms) if self.cut_factors is None else self.cut_factors
 
     def columns(self, terms: Iterable[int]) -> list[int]:
         return sorted(column for term in terms for column in self.term_columns[term])
@@ -72,6 +71,11 @@ class Expansion:
     def evaluated(self) -> Array:
         """The evaluated replicates of all subsets together."""
         return self.deviations[:, 1].reshape(-1, len(self.root))
+
+    def design_effects(self, terms: Terms) -> Array:
+        """The replicates' variance along each column that `terms` add in turn."""
+        axes = positive_qr(self.root[:, self.columns(terms)])[0]
+        return np.einsum("ij,ij->j", axes, self.covariance @ axes)
 
     @cached_property
     def covariance(self) -> Array:

@@ -7,14 +7,9 @@ import numpy as np
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block
 from dask_evalue.models.protocol import Estimate
+from dask_evalue.selection import thresholds
 
-LARGEST_SCREENED_MODEL = 400
 _SPANNED = 1e-9  # the share of a column's variance under which a model already holds it
-_PATIENCE = 8
-
-
-def screened_size(n_rows: int) -> int:
-    return min(int(n_rows / np.log(n_rows)), LARGEST_SCREENED_MODEL)
 
 
 def score_sums(fit: Estimate, block: Block, X: Array) -> tuple[Array, Array, Array]:
@@ -72,8 +67,8 @@ def fill(
 
 def subset_path(
     gram: Array, forced: list[int], most: int, cost: Callable[[float, int], float]
-) -> tuple[list[list[int]], int]:
-    """Good subsets of each size, by adding and swapping, and the index of the cheapest.
+) -> list[list[int]]:
+    """Good subsets of each size, by adding and swapping, up to the cheapest.
 
     The last row of `gram` is the response's. `cost` takes a residual sum of squares and a size.
     """
@@ -83,7 +78,7 @@ def subset_path(
     costs: list[float] = []
     model: list[int] = []
     left_behind: set[frozenset[int]] = set()
-    while len(model) <= most and len(costs) - np.argmin([*costs, np.inf]) <= _PATIENCE:
+    while len(model) <= most and len(costs) - np.argmin([*costs, np.inf]) <= thresholds.PATIENCE:
         try:
             rss, addition, swap = _moves(gram, forced, model)
         except np.linalg.LinAlgError:  # a separated fit leaves weight on only a few rows
@@ -97,7 +92,7 @@ def subset_path(
         if addition is None:
             break
         model.append(addition)
-    return path or [[]], int(np.argmin([*costs, np.inf]))
+    return path[: np.argmin([*costs, np.inf]) + 1] or [[]]
 
 
 def _moves(

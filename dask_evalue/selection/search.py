@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_evalue.arrays import Array
-from dask_evalue.selection import stepwise
 from dask_evalue.selection.evalues import Comparison
 from dask_evalue.selection.expansion import Expansion, Terms
 from dask_evalue.selection.scale import Scale
 
 # Gives each comparison's rows, as `evalues.pool` makes them.
-Evaluate = Callable[[Sequence[Comparison]], Sequence[Array]]
+Evaluate = Callable[[Expansion, Sequence[Comparison]], Sequence[Array]]
+# Gives the expansion in which to judge a model, from the one that judged the model before it.
+Expand = Callable[[Expansion, Terms, Scale], Expansion]
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,12 @@ class Selection:
 
     terms: Terms
     scale: Scale
+    expansion: Expansion
     evalue: Array
     reference: Array
     error: Array
     tau: Array
+    cut: Array
 
     @property
     def passing(self) -> Terms:
@@ -32,68 +35,63 @@ class Selection:
 
 
 def drop_one(expansion: Expansion, scales: Sequence[Scale], evaluate: Evaluate) -> list[Selection]:
-    models = [expansion.everything] * len(scales)
-    return [_as_judged(expansion, v) for v in _judge(expansion, models, scales, evaluate)]
-
-
-def _as_judged(expansion: Expansion, selection: Selection) -> Selection:
-    return replace(selection, terms=selection.passing | expansion.held(selection.passing))
+    judged = _judge([(expansion, expansion.everything, scale) for scale in scales], evaluate)
+    return [replace(s, terms=s.passing | expansion.held(s.passing)) for s in judged]
 
 
 def settle(
-    expansion: Expansion,
-    scales: Sequence[Scale],
-    evaluate: Evaluate,
-    starts: Sequence[Terms] | None = None,
+    expansion: Expansion, starts: Sequence[tuple[Scale, Terms]], evaluate: Evaluate, expand: Expand
 ) -> list[Selection]:
     """The stepwise search at each scale. All go in step, so that their depths share tasks.
 
-    Should a search cycle, it ends at its last model in which every term passes. It also ends
-    when a vetted term fails, since the expansion would misjudge the rest without that term.
+    Should a search cycle, it ends at its last model in which every term passes.
     """
-    starts = starts or [stepwise.search(expansion, scale.cut) for scale in scales]
-    models = dict(enumerate(starts))
-    visited: list[set[Terms]] = [set() for _ in scales]
+    active = {i: (expansion, terms, scale) for i, (scale, terms) in enumerate(starts)}
+    visited: list[set[Terms]] = [set() for _ in starts]
     ends: dict[int, Selection] = {}
-    while models:
-        selections = _judge(expansion, list(models.values()), [scales[i] for i in models], evaluate)
-        for index, selection in zip(list(models), selections, strict=True):
+    while active:
+        expanded = [(expand(*step), *step[1:]) for step in active.values()]
+        for index, selection in zip(list(active), _judge(expanded, evaluate), strict=True):
             visited[index].add(selection.terms)
-            following = _next_model(expansion, selection)
-            if (selection.terms - following) & expansion.vetted:
-                ends[index], following = _as_judged(expansion, selection), selection.terms
-            elif following >= selection.terms:
+            following = _next_model(selection)
+            if following >= selection.terms:
                 ends[index] = selection
-            if following in visited[index]:
-                del models[index]
+            if following in visited[index] and index in ends:
+                del active[index]
             else:
-                models[index] = following
-    return [ends[index] for index in range(len(scales))]
+                active[index] = (selection.expansion, following, selection.scale)
+    return [ends[index] for index in range(len(starts))]
 
 
-def _next_model(expansion: Expansion, selection: Selection) -> Terms:
+def _next_model(selection: Selection) -> Terms:
     model, margin = selection.terms, selection.reference - selection.evalue
-    if failing := sorted(model - selection.passing - expansion.held(model)):
+    if failing := sorted(model - selection.passing - selection.expansion.held(model)):
         return model - {failing[margin[failing].argmin()]}
     if passing := sorted(selection.passing - model):
         best = passing[(margin[passing] / selection.reference[passing]).argmax()]
-        return expansion.holder(model, best)
+        return selection.expansion.holder(model, best)
     return model
 
 
-def _judge(
-    expansion: Expansion, models: Sequence[Terms], scales: Sequence[Scale], evaluate: Evaluate
-) -> list[Selection]:
-    comparisons = [_everything(expansion, *pair) for pair in zip(models, scales, strict=True)]
+def _judge(steps: Sequence[tuple[Expansion, Terms, Scale]], evaluate: Evaluate) -> list[Selection]:
+    comparisons, cuts = zip(*(_everything(*step) for step in steps), strict=True)
+    if all(step[0] is steps[0][0] for step in steps):
+        rows = evaluate(steps[0][0], comparisons)
+    else:
+        rows = [evaluate(step[0], [c])[0] for step, c in zip(steps, comparisons, strict=True)]
     return [
-        Selection(c.model, scale, rows[:, 0], rows[:, 1], rows[:, 2], np.array([*c.taus.values()]))
-        for c, scale, rows in zip(comparisons, scales, evaluate(comparisons), strict=True)
+        Selection(model, scale, expansion, *own.T, np.array([*c.taus.values()]), cut)  # type: ignore[call-arg]
+        for (expansion, model, scale), c, own, cut in zip(
+            steps, comparisons, rows, cuts, strict=True
+        )
     ]
 
 
-def _everything(expansion: Expansion, model: Terms, scale: Scale) -> Comparison:
-    size, taus = len(expansion.columns(model)), {}
+def _everything(expansion: Expansion, model: Terms, scale: Scale) -> tuple[Comparison, Array]:
+    """Each term's τ in the model that holds it, and the cut on |t| that this amounts to."""
+    size, taus, cuts = len(expansion.columns(model)), {}, []
     for term, factor in enumerate(expansion.tau_factors.tolist()):
-        added = expansion.columns(({term} | expansion.parents[term]) - model)
-        taus[term] = factor * scale.tau(size + len(added))
-    return Comparison(model, taus)
+        dimension = size + len(expansion.columns(({term} | expansion.parents[term]) - model))
+        taus[term] = factor * scale.tau(dimension)
+        cuts.append(factor * scale.cut(dimension))
+    return Comparison(model, taus), np.array(cuts)

@@ -24,7 +24,7 @@ class Stability:
 
 
 def stability(expansion: Expansion, terms: Terms, scale: Scale, stepwise: bool) -> Stability:
-    sweep = Sweep(expansion, terms | expansion.vetted if stepwise else expansion.everything)
+    sweep = Sweep(expansion, terms if stepwise else expansion.everything)
     stride = len(expansion.deviations)  # as many replicates as one subset has
     effects = sweep.axes @ (expansion.response + expansion.evaluated[::stride]).T
     covariance = sweep.axes @ expansion.covariance @ sweep.axes.T

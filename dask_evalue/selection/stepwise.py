@@ -42,7 +42,7 @@ def _descend(sweep: Sweep, cut: Cut, known_end: Terms | None = None) -> Sweep:
     visited: set[Terms] = set()
     while sweep.terms not in visited and sweep.terms != known_end:
         visited.add(sweep.terms)
-        for term in _drop_or_add(sweep, cut) or best_swap(sweep):
+        for term in drop_or_add(sweep, cut) or best_swap(sweep):
             sweep.toggle(term)
     return sweep
 
@@ -56,7 +56,7 @@ def movable(sweep: Sweep) -> tuple[list[int], list[int]]:
     return sorted(terms - expansion.held(terms)), entering
 
 
-def _drop_or_add(sweep: Sweep, cut: Cut) -> tuple[int, ...]:
+def drop_or_add(sweep: Sweep, cut: Cut) -> tuple[int, ...]:
     strengths, size = sweep.strengths(), int(np.count_nonzero(sweep.inside))
     leaving, entering = movable(sweep)
     if leaving:

@@ -58,17 +58,18 @@ def assemble(found: ResampledFit, choice: Choice, design: Design, summary: DataS
         versions=dict(_versions()),
         warnings=[],
         _candidates=Candidates(
-            replace(found.expansion),  # a copy without its caches
+            replace(selection.expansion),  # a copy without its caches
             full.problem.rule,
             [layout.terms[term] for term in full.free_terms],
             [layout.columns[column] for column in full.design_columns[full.n_forced :]],
+            np.array([s.evalue / s.reference for s, _ in choice.path]) if choice.path else None,
         ),
         _predictor=_predictor(found, design, summary),
     )
 
 
 def _table(found: ResampledFit, selection: Selection) -> pd.DataFrame:
-    full, expansion = found.full, found.expansion
+    full, expansion = found.full, selection.expansion
     layout, free = full.problem.layout, np.array(full.free_terms, dtype=int)
 
     def by_term(values: Array, elsewhere: float = np.nan) -> Array:
@@ -102,6 +103,7 @@ def _table(found: ResampledFit, selection: Selection) -> pd.DataFrame:
         "tau": by_term(selection.tau),
         "stability": by_term(share),
         "stands_in_for": [", ".join(names) for names in rivals],
+        "cut": by_term(selection.cut),
     }
     return pd.DataFrame(columns, index=pd.Index(layout.terms, name="term"))
 

@@ -76,7 +76,7 @@ class Selector:
             if out["time_block"] > 1:
                 summary.labels[GROUPS] = Labels(distinct(block.units), ())
                 options = replace(problem.options, groups="time")
-                problem = replace(problem, options=options, serial=True)
+                problem = replace(problem, options=options)
 
         rows = BlockPasses(Reader(InPlace(), design))
         rows.reader.adopt(block, summary)

@@ -1,0 +1,43 @@
+"""Every threshold that bears on which terms are selected. docs/method.md derives each."""
+
+import numpy as np
+from scipy import special
+
+from dask_evalue.arrays import Array
+
+# The rule.
+CROWDED = 0.8  # columns for each row, from which "auto" screens
+LARGEST_SCREENED_MODEL = 400
+FEWEST_ROWS_TO_SCREEN = 20
+AMPLE_LEVELS = 10  # for each coefficient, from which a mixed model's groups are resampled
+FEWEST_LEVELS = 2  # the same, for a bootstrap that needs weights; any fewer make a singular cloud
+LADDER = 2.0 ** (np.arange(-4, 21) / 6)  # the cuts that tuning tries, over the automatic one
+N_FOLDS = 5
+
+# Economies: where work is skipped because it would change next to nothing.
+AMPLE_ROWS = 200  # for each coefficient, from which a loss is taken to be quadratic
+CLOSE_CALL = 1.5  # a |t| within this factor of its cut is checked by the likelihood ratio
+SLIGHT_LEVERAGE = 0.02  # for a smaller one, the mean leverage serves
+CHEAP_LEVERAGES = 2e8  # multiplications, up to which rows' leverages are computed regardless
+MOST_HESSIAN_ENTRIES = 2**23  # over all groups, for their leverages
+CHEAP_WEIGHTS = 0.1  # seconds of one core, up to which "auto" draws Gamma weights
+POOL = 300  # columns that one round of iterated screening searches among
+PATIENCE = 8  # columns by which that search goes on past its best model
+MOST_ROUNDS = 12  # of alternating between a fit and a search
+CONTENDERS = 3  # models of the ladder whose e-values are computed
+HOPELESS = 4  # columns' worth of penalty behind the best, at which the ladder is left
+
+
+def squared_cut(n_rows: float | Array, n_candidates: int, screened: bool = False) -> Array:
+    """Extended BIC's price of a column (Chen and Chen 2008): γ is ½, or 1 after screening."""
+    return np.log(n_rows) + (1 + screened) * np.log(max(n_candidates, 1))
+
+
+def student(cut: float | Array, freedom: float | Array) -> Array:
+    """The cut on Student's t that has the tail probability of a normal `cut`."""
+    return -special.stdtrit(freedom, special.ndtr(-cut))
+
+
+def screened_size(n_rows: int) -> int:
+    """n / log n (Fan and Lv 2008)."""
+    return min(int(n_rows / np.log(n_rows)), LARGEST_SCREENED_MODEL)
