@@ -1,9 +1,10 @@
-"""The entry points. docs/reference.md describes the options, which mean the same in all."""
+"""The entry points."""
 
 import os
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
+from dask_evalue.keywords import AllOptions, DataOptions, RuleOptions, takes
 from dask_evalue.options import check_options
 from dask_evalue.results.result import Result
 from dask_evalue.workflows.selecting import select_matrix, select_table
@@ -14,77 +15,132 @@ if TYPE_CHECKING:
     from dask_evalue.results.validation import Validation
 
 
-def select(formula: str, data: Any, **options: Any) -> Result:
+@takes(AllOptions)
+def select(formula: str, data: Any, **options: Unpack[AllOptions]) -> Result:
     """Find which terms of a formula matter.
 
-    Args:
-        formula: such as `"np.log1p(rain) ~ . - station + (1 | year)"`.
-        data: a pandas or Dask DataFrame, an xarray Dataset, or the path, glob or URL of CSV,
-            Parquet, zarr or netCDF data.
+    Parameters
+    ----------
+    formula : str
+        Such as ``"np.log1p(rain) ~ . - name + (1 | station)"``.
+    data : DataFrame, Dataset or path
+        A pandas or Dask frame, an xarray Dataset, or the path, glob or URL of CSV, Parquet, zarr
+        or netCDF data. Several archives in a list are merged.
+    {options}
 
-    Keyword Args:
-        family: "gaussian", "binomial", "poisson", "gamma", "tweedie", "huber", a statsmodels
-            family or norm, or a `Loss`.
-        weights, offset, groups: a column's name or an array. Groups are resampled whole.
-        keep: terms to force in.
-        na_values: codes for missing, as a list or as a list for each column.
-        method: "paper" for the defaults that give the paper's tables.
-        depth: "mahalanobis", "projection", "halfspace", "marginal", or `f(points, reference)`.
-        drop: "conditional" or "zero".
-        search: "stepwise" or "drop-one".
-        bootstrap: "auto", "gamma", "normal", "moon", "blb", "sdb", or a `BLB`, `SDB` or `Moon`.
-        refit, n_resamples, random_state: False, 1000 and 0.
-        tau: "auto", "log", a number, or a list to tune over.
-        tune, validation: "ebic", "cv", or "holdout" with the held-out data.
-        screen: "auto", "sis", "isis", "sirs" or None.
-        client, progress, checkpoint: a Dask client; whether to show bars; a folder to resume from.
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> data = pd.DataFrame(rng.normal(size=(500, 3)), columns=["enso", "nao", "rain"])
+    >>> de.select("rain ~ .", data.eval("rain = rain + enso")).selected
+    ['enso']
     """
     return select_table(formula, data, check_options(options))
 
 
+@takes(AllOptions)
 def select_arrays(
-    X: Any, y: Any, *, names: Sequence[str] | None = None, intercept: bool = True, **options: Any
+    X: Any,
+    y: Any,
+    *,
+    names: Sequence[str] | None = None,
+    intercept: bool = True,
+    **options: Unpack[AllOptions],
 ) -> Result:
-    """Find which columns of X matter. The options are those of `select`.
+    """Find which columns of a matrix matter.
 
-    Args:
-        X, y: NumPy, Dask or zarr arrays, or frames and series. Rows are paired by position.
-        names: of the columns. By default a frame's own, or x0, x1 and so on.
-        intercept: whether to fit one.
+    Parameters
+    ----------
+    X, y : array
+        NumPy, Dask or zarr arrays, or frames and series. Rows are paired by position.
+    names : list of str
+        Of the columns. By default a frame's own, or x0, x1 and so on.
+    intercept : bool
+        Whether to fit one.
+    {options}
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> X = rng.normal(size=(500, 4))
+    >>> de.select_arrays(X, X[:, 2] + rng.normal(size=500)).selected
+    ['x2']
     """
     return select_matrix(X, y, names, intercept, check_options(options))
 
 
-def select_fitted(fitted: Any, **options: Any) -> Result:
-    """Select among the terms of a fitted statsmodels model that has scores and a Hessian.
+@takes(RuleOptions)
+def select_fitted(fitted: Any, **options: Unpack[RuleOptions]) -> Result:
+    """Select among the terms of a fitted statsmodels model.
 
-    The options are those of `select` that do not describe the data or the model.
+    Parameters
+    ----------
+    fitted : statsmodels results
+        Of least squares, or of a likelihood in one linear predictor.
+    {options}
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> from statsmodels.api import OLS
+    >>> X = rng.normal(size=(500, 3))
+    >>> de.select_fitted(OLS(X[:, 0] + rng.normal(size=500), X).fit()).selected
+    ['x1']
     """
     from dask_evalue.workflows.fitted import select_from
 
     return select_from(fitted, check_options(options), list(options))
 
 
+@takes(DataOptions)
 def select_each(
     formula: str,
     data: Any,
     *,
     by: str | Sequence[str],
     time_block: int | str | None = "auto",
-    **options: Any,
+    **options: Unpack[DataOptions],
 ) -> "xr.Dataset":
-    """One selection for each station, grid cell or group of a table, as a lazy Dataset.
+    """Make one selection for each station, grid cell or group of a table.
 
-    Args:
-        by: dimensions of an archive, or columns of a table.
-        time_block: how many consecutive time steps to resample together, so that serial
-            dependence does not pass for signal. None resamples single rows.
+    Parameters
+    ----------
+    formula, data
+        As for `select`.
+    by : str or list of str
+        Dimensions of an archive, or columns of a table.
+    time_block : "auto", int or None
+        "auto" finds each series' memory. A number resamples runs of that many steps instead, and
+        None single rows.
+    {options}
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy, over `by` and ``term``.
+
+    Examples
+    --------
+    >>> x, noise = rng.normal(size=(2, 3, 200))
+    >>> data = xr.Dataset({"x": (("site", "time"), x), "y": (("site", "time"), x + noise)})
+    >>> de.select_each("y ~ x", data, by="site").selected.values.ravel().tolist()
+    [True, True, True]
     """
     from dask_evalue.workflows.each import select_by
 
     return select_by(formula, data, by, time_block, check_options(options))
 
 
+@takes(DataOptions)
 def rolling_validation(
     formula: str,
     data: Any,
@@ -93,14 +149,35 @@ def rolling_validation(
     window: int,
     periods: Sequence[Any] | None = None,
     carry: Sequence[str] | None = None,
-    **options: Any,
+    **options: Unpack[DataOptions],
 ) -> "Validation":
-    """Forecast each period from a selection on the `window` periods before it.
+    """Forecast each period from a selection on the periods before it.
 
-    Args:
-        over: the column, coordinate or part of time, such as "year", whose values are periods.
-        periods: those to forecast. By default, all that have a full window before them.
-        carry: columns to keep beside the predictions. By default, those that label the rows.
+    Parameters
+    ----------
+    formula, data
+        As for `select`.
+    over : str
+        The column, coordinate or part of time, such as "year", whose values are periods.
+    window : int
+        How many periods each selection sees.
+    periods : list
+        Those to forecast. By default, all that have a full window before them.
+    carry : list of str
+        Columns to keep beside the predictions. By default, those that label the rows.
+    {options}
+
+    Returns
+    -------
+    Validation
+        With ``scores``, ``selected``, ``predictions`` and ``plot()``.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"x": rng.normal(size=400), "year": np.arange(400) // 100})
+    >>> data["y"] = data["x"] + rng.normal(size=400)
+    >>> de.rolling_validation("y ~ x", data, over="year", window=2).scores.index.tolist()
+    [2, 3]
     """
     from dask_evalue.workflows.rolling import validate
 
@@ -110,8 +187,21 @@ def rolling_validation(
 def load(path: str | os.PathLike[str], *, depth: Callable[..., Any] | None = None) -> Result:
     """Read a result that `Result.save` wrote.
 
-    Args:
-        depth: the function again, if the result was made with a depth of your own.
+    Parameters
+    ----------
+    path : path or URL
+    depth : callable
+        The function again, if the result was made with a depth of your own.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> result.save("result.zarr")
+    >>> de.load("result.zarr").selected
+    ['enso']
     """
     from dask_evalue.results import storage
 

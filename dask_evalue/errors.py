@@ -11,7 +11,13 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class EValueWarning(UserWarning):
-    """Something about the data or the fit that changes how a result should be read."""
+    """Something about the data or the fit that changes how a result should be read.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> warnings.simplefilter("error", de.EValueWarning)
+    """
 
 
 class DataError(ValueError):

@@ -36,13 +36,20 @@ class _LazyTransform:
 
 
 class EValueSelector(_LazyTransform, SelectorMixin, BaseEstimator):
-    """Keeps the columns that `select_arrays` selects. The parameters are its options.
+    """A scikit-learn selector that keeps the columns which `select_arrays` selects.
 
-    A parameter left at None takes its default, which `method="paper"` may change. Dask input is
-    read in blocks by `fit`, and stays lazy in `transform` whatever `set_output` says.
+    The parameters are that function's options, and None stands for an option's default. Dask
+    input is read in blocks by `fit`, and stays lazy in `transform` whatever `set_output` says.
 
-    Attributes:
-        result_: the `Result` of the selection.
+    Attributes
+    ----------
+    result_ : Result
+
+    Examples
+    --------
+    >>> X = rng.normal(size=(500, 4))
+    >>> de.EValueSelector().fit_transform(X, X[:, 0] + rng.normal(size=500)).shape
+    (500, 1)
     """
 
     def __init__(
@@ -81,7 +88,7 @@ class EValueSelector(_LazyTransform, SelectorMixin, BaseEstimator):
             X, y = validate_data(self, X, y, ensure_min_samples=2, **checks)
         if self.family == "binomial" and isinstance(y, np.ndarray) and len(np.unique(y)) == 2:
             y = np.unique(y, return_inverse=True)[1]  # a classifier's labels may be anything
-        options = {k: v for k, v in self.get_params().items() if v is not None or k == "screen"}
+        options: Any = {k: v for k, v in self.get_params().items() if v is not None or k == "screen"}
         names = getattr(self, "feature_names_in_", None)
         self.result_ = select_arrays(
             X, y, names=names, weights=sample_weight, groups=groups, offset=offset, **options

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
+from scipy.linalg import hadamard
 
 TRUE = ["x0", "x1", "x2"]
 
@@ -39,3 +40,11 @@ def assert_same(result, expected, tolerance=1e-8):
     numbers = ["evalue", "reference"]
     assert_allclose(result.table[numbers], expected.table[numbers], rtol=0, atol=tolerance)
     assert_allclose(result.coef, expected.coef, rtol=10 * tolerance, atol=tolerance)
+
+
+def with_t_statistics(t, n, p):
+    """Orthogonal columns of ±1 and errors of ±1, so that the robust t is the classical one."""
+    columns = hadamard(n)[:, 1 : p + 2].astype(float)
+    return columns[:, :p], columns[:, : len(t)] @ t / np.sqrt(n - p - 1) + columns[:, p]
+
+

@@ -29,8 +29,7 @@ def fit(X, y, terms):
 
 def likelihood_ratio(X, y, terms, term):
     larger, smaller = fit(X, y, terms), fit(X, y, set(terms) - {term})
-    tosses = -larger.llf / np.log(2)
-    return 2 * (larger.llf - smaller.llf) / (1 + len(larger.params) / tosses)
+    return 2 * (larger.llf - smaller.llf)
 
 
 def test_terms_that_a_wald_test_would_lose_are_kept():
@@ -50,23 +49,21 @@ def test_a_term_that_fails_narrowly_takes_no_others_with_it(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_close_call_is_judged_by_the_likelihood_ratio(seed):
+@pytest.mark.parametrize("given", [{}, {"weights": np.full(N, 3.0)}, {"groups": np.arange(N)}])
+def test_a_close_call_is_judged_by_the_likelihood_ratio(seed, given):
     X, y = strong(seed)
-    result = de.select_arrays(X, y, family="binomial")
-    wald = fit(X, y, result.selected).tvalues[result.selected]
-    close = wald.index[abs(wald) < 1.5 * CUT]
+    result = de.select_arrays(X, y, family="binomial", **given)
+    table = result.table.loc[result.selected]
+    close = table.index[~np.isclose(table["tau"], result.tau)]
+    wald = abs(fit(X, y, result.selected).tvalues[close])
     ratios = np.array([likelihood_ratio(X, y, result.selected, term) for term in close])
-    assert len(close) and (ratios > CUT**2).all()
-    expected = result.tau * abs(wald[close]) / np.sqrt(ratios)
-    assert_allclose(result.table["tau"][close], expected, rtol=1e-5)
+    assert len(close) >= 2 and (wald**2 < ratios).all()
+    assert_allclose(table["cut"][close], CUT * wald / np.sqrt(ratios), rtol=1e-3)
 
 
-@pytest.mark.parametrize(
-    "options", [{"tau": 3}, {"tau": [2, 3]}, {"tune": "ebic"}, {"search": "drop-one"}]
-)
-def test_other_rules_keep_one_tau(options):
-    result = de.select_arrays(*strong(0), family="binomial", **options)
-    assert_allclose(result.table["tau"][result.selected], result.tau)
+def test_a_long_table_is_not_refitted():
+    result = de.select_arrays(*strong(0, n=9000), family="binomial")
+    assert result.selected == TRUE and result.table["cut"].nunique() == 1
 
 
 def test_noise_is_rarely_selected():
@@ -77,7 +74,7 @@ def test_noise_is_rarely_selected():
     assert np.mean(sizes) < 2 * expected
 
 
-def test_factors_and_interactions_are_vetted_alike_on_workers(client):
+def test_factors_and_interactions_are_checked_alike_on_workers(client):
     X, y = strong(1)
     data = X.iloc[:, :8].assign(y=y, x0=pd.cut(X["x0"], [-9, -0.5, 0.5, 9], labels=[*"abc"]))
     formula = "y ~ . + x0:x1 + x2:x3"

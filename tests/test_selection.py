@@ -2,14 +2,15 @@
 
 from itertools import combinations
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from samples import TRUE, arrays, frame
-from scipy.linalg import hadamard
+from samples import TRUE, arrays, frame, with_t_statistics
+from scipy import stats
 
 import dask_evalue as de
 from dask_evalue.selection.expansion import Expansion
@@ -29,7 +30,7 @@ def test_a_free_term_is_selected_exactly_when_its_evalue_is_lower(seed, search, 
     table = de.select_arrays(X, y, search=search, n_resamples=200).table
     free = table[table["status"] == "free"]
     assert (free["selected"] == (free["evalue"] < free["reference"])).all()
-    assert table["stability"].between(0, 1).all()
+    assert len(free) >= 9 and table["stability"].between(0, 1).all()
 
 
 def test_pure_noise_seldom_gives_a_term():
@@ -37,35 +38,50 @@ def test_pure_noise_seldom_gives_a_term():
     assert np.mean([not result.selected for result in runs]) >= 0.9
 
 
-def with_t_statistics(t, n, p):
-    """Orthogonal columns of ±1 and errors of ±1, so that the robust t is the classical one."""
-    columns = hadamard(n)[:, 1 : p + 2].astype(float)
-    return columns[:, :p], columns[:, : len(t)] @ t / np.sqrt(n - p - 1) + columns[:, p]
+@pytest.mark.parametrize("depth", ["mahalanobis", "projection", "marginal"])
+@pytest.mark.parametrize(("n", "p"), [(64, 20), (1024, 6)])
+def test_the_cut_is_the_documented_one_and_decides(depth, n, p):
+    cut = stats.t.isf(stats.norm.sf(np.sqrt(np.log(n) + np.log(p))), n - p - 1)
+    X, y = with_t_statistics([20, 1.08 * cut, 0.92 * cut], n, p)
+    result = de.select_arrays(X, y, depth=depth, n_resamples=4000)
+    assert_allclose(result.table["cut"], cut)
+    assert result.selected == ["x0", "x1"]
 
 
-# At 128 × 100 the automatic cut is 3.40 and Bonferroni's 3.95.
-@pytest.mark.parametrize(
-    ("t", "n_kept"),
-    [
-        ([40, 30, 3.65], 2),
-        ([40, 3.65, 3.65], 1),
-        ([40, 3.65, 3.65, 3.65], 4),  # too many to be luck
-        ([40, 6, 3.65], 3),  # a weak term speaks for another
-        ([40, 4.4], 2),
-        ([3.65], 1),
-    ],
-)
-def test_stragglers_go_only_from_a_clear_cut_model(t, n_kept):
-    X, y = with_t_statistics(t, 128, 100)
-    result = de.select_arrays(X, y, screen=None, n_resamples=8000)
-    assert result.selected == [f"x{j}" for j in range(n_kept)]
-    assert (result.table["selected"] == result.table.eval("evalue < reference")).all()
-    assert len(de.select_arrays(X, y, screen=None, tau=3).selected) == len(t)
+def test_a_rare_level_is_not_selected_for_its_small_residuals():
+    X, y = arrays(200, 4)
+    X[:, 3], y[:2] = np.arange(200) < 2, 3.5 + X[:2, :3].sum(axis=1)  # two like errors of 1.5
+    result = de.select_arrays(X, y)
+    assert result.full.coef["x3"] / result.full.stderr["x3"] > 2 * result.table["cut"]["x3"]
+    assert result.selected == TRUE
 
 
-def test_the_cut_of_a_long_table_ignores_how_clear_the_model_is():
-    clear, weak = (de.select_arrays(*with_t_statistics([40, t], 1024, 10)) for t in (30, 5))
-    assert (clear.selected, clear.tau) == (weak.selected, weak.tau)
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.parametrize("tau", ["auto", [1, 2.5, 5, 9]])
+def test_the_path_plot_agrees_with_the_result(family, tau):
+    X, y = arrays(150, 6, effect=0.6)
+    result = de.select_arrays(X, y if family == "gaussian" else y > 2, family=family, tau=tau)
+    ax = result.plot("path")
+    curves = {line.get_label(): line.get_xydata() for line in ax.lines}
+    plt.close(ax.figure)
+    models = {result.tau: result.selected} if tau == "auto" else result.path["selected"]
+    for term, row in result.table.iterrows():
+        taus, ratios = curves[term].T
+        assert np.interp(result.tau, taus, ratios) == pytest.approx(row.evalue / row.reference)
+        for tried, model in models.items():
+            assert (np.interp(tried, taus, ratios) < 1) == (term in model)
+    assert set(result.table.index) <= {text.get_text() for text in ax.get_legend().get_texts()}
+
+
+def test_extended_bic_is_that_of_a_fresh_fit():
+    X, y = arrays(200, 8, effect=0.25)
+    path = de.select_arrays(X, y, tau=[0.5, 3, 50]).path
+    expected = []
+    for model in path["selected"]:
+        design = np.column_stack([np.ones(200), *(X[:, int(name[1:])] for name in model)])
+        expected.append(200 * np.log(np.linalg.lstsq(design, y)[1][0]) + len(model) * np.log(1600))
+    assert path["n_selected"].is_unique
+    assert_allclose(np.diff(path["score"]), np.diff(expected))
 
 
 def test_paper_mode_sets_defaults_that_explicit_options_beat():
@@ -87,8 +103,9 @@ def test_stepwise_keeps_one_of_two_twins_that_drop_one_loses():
 
 
 def test_stepwise_finds_terms_that_matter_only_together():
-    X, _ = arrays(300, 8, rho=0.98)
-    y = 4 * (X[:, 3] - X[:, 4]) + np.random.default_rng(9).normal(size=300)
+    X, _ = arrays(300, 8, rho=0.999)
+    y = 12 * (X[:, 3] - X[:, 4]) + np.random.default_rng(9).normal(size=300)
+    assert all(abs(stats.pearsonr(column, y)[0]) * np.sqrt(300) < 2.5 for column in X.T)
     assert de.select_arrays(X, y).selected == ["x3", "x4"]
 
 
@@ -100,6 +117,7 @@ def test_the_selected_model_is_the_best_subset_of_its_size(seed):
         return np.linalg.lstsq(np.column_stack([np.ones(150), X[:, columns]]), y)[1][0]
 
     found = np.flatnonzero(de.select_arrays(X, y).table["selected"])
+    assert 0 < len(found) < 9
     assert tuple(found) == min(combinations(range(9), len(found)), key=rss)
 
 
@@ -156,13 +174,11 @@ def test_a_grid_is_tuned(tune):
 
 
 def test_stability_is_the_chance_of_passing_the_cut_again():
-    from scipy.stats import norm
-
     X, y = arrays(1000, 3, rho=0, effect=0)
     y = y + X @ [1, 0.04, 0]
     result = de.select_arrays(X, y, search="drop-one", depth="marginal", tau=4, n_resamples=4000)
     t = abs(result.full.coef / result.full.stderr)[1:]
-    expected = pd.Series(norm.cdf(t - 4 * 0.6745) + norm.cdf(-t - 4 * 0.6745), t.index)
+    expected = pd.Series(stats.norm.cdf(t - 4 * 0.6745) + stats.norm.cdf(-t - 4 * 0.6745), t.index)
     assert_allclose(result.table["stability"], expected, atol=0.04)
     assert 0.1 < expected["x1"] < 0.9
 

@@ -18,6 +18,15 @@ class Loss(Protocol):
     """A model for `family=`. Each method gives one number a row, elementwise in y and η.
 
     η is the linear predictor, offset included, and is what `predict` returns.
+
+    Examples
+    --------
+    >>> class Squares:
+    ...     def loss(self, y, eta): return (y - eta) ** 2 / 2
+    ...     def gradient(self, y, eta): return eta - y
+    ...     def hessian(self, y, eta): return np.ones_like(eta)
+    >>> de.select("rain ~ .", data, family=Squares()).selected
+    ['enso']
     """
 
     def loss(self, y: Array, eta: Array) -> Array:

@@ -13,9 +13,19 @@ _DEFAULT_COUNT = 8
 
 @dataclass(frozen=True)
 class BLB:
-    """`count` random subsets of about `size` units, each bootstrapped as if it were all the data.
+    """The bag of little bootstraps. Subsets give the spread, and all the data the centre.
 
-    A subset gives only the spread. The centre is the fit to all the data.
+    Parameters
+    ----------
+    size : int
+        Units in a subset. By default n^0.7, up to 16,000.
+    count : int
+        How many subsets. By default 8.
+
+    Examples
+    --------
+    >>> de.select("rain ~ .", data, bootstrap=de.BLB(size=100, count=4)).selected
+    ['enso']
     """
 
     size: int | None = None

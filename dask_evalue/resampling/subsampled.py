@@ -27,9 +27,17 @@ class _Subsampled:
 
 
 class Moon(_Subsampled):
-    """The m-out-of-n bootstrap: each replicate draws `size` units, on average, with replacement.
+    """The m-out-of-n bootstrap. Its spread, √(n / m) standard errors, is rescaled to τ.
 
-    Its spread, √(n / m) standard errors, is rescaled to τ.
+    Parameters
+    ----------
+    size : int
+        Units in a subset. By default n^0.7, up to 16,000.
+
+    Examples
+    --------
+    >>> de.select("rain ~ .", data, bootstrap=de.Moon(size=100)).selected
+    ['enso']
     """
 
     name = "moon"
@@ -41,7 +49,18 @@ class Moon(_Subsampled):
 
 
 class SDB(_Subsampled):
-    """The subsampled double bootstrap: each replicate reweights its own subset of `size` units."""
+    """The subsampled double bootstrap: each replicate reweights a subset of its own.
+
+    Parameters
+    ----------
+    size : int
+        Units in a subset. By default n^0.7, up to 16,000.
+
+    Examples
+    --------
+    >>> de.select("rain ~ .", data, bootstrap=de.SDB(size=100)).selected
+    ['enso']
+    """
 
     name = "sdb"
 

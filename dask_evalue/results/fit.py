@@ -9,15 +9,18 @@ import pandas as pd
 class Fit:
     """The full model, or the selected one refitted.
 
-    Attributes:
-        coef, stderr: by column of the design, the intercept first.
-        cov_type: how `stderr` was estimated.
-        converged: False also if `separated`, when some coefficient is infinite.
-        scale: the residual variance, or Pearson's dispersion.
-        random_cov: for a mixed model, the effects' covariance for each grouping factor.
-        random_effects: for a mixed model, the conditional modes for each grouping factor.
-        reml_criterion: for a mixed model, -2 times the restricted log likelihood.
-        boundary: whether a variance is zero or a correlation is ±1.
+    Attributes
+    ----------
+    coef, stderr : Series
+        By column of the design, the intercept first. `cov_type` names the kind of error.
+    converged, separated, boundary : bool
+        How the fit ended. On the boundary, a variance is zero or a correlation is ±1.
+    scale : float
+        The residual variance, or Pearson's dispersion.
+    random_cov, random_effects : dict of DataFrame
+        For each grouping factor, the effects' covariance and their conditional modes.
+    reml_criterion : float
+        For a mixed model, -2 times the restricted log likelihood.
     """
 
     coef: pd.Series

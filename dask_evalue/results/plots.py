@@ -174,13 +174,22 @@ def _named(names: Any, candidates: tuple[str, ...]) -> str | None:
 def plot_map(maps: Any, terms: Any = None, *, x: str | None = None, y: str | None = None) -> Any:
     """Map where `select_each` selected each term, coloured by its coefficient.
 
-    Args:
-        maps: the Dataset from `select_each`, of stations or of a grid.
-        terms: those to draw. By default, all that were selected anywhere.
-        x, y: coordinates of `maps`. By default, its longitude and latitude.
+    Parameters
+    ----------
+    maps : xarray.Dataset
+        From `select_each`, of stations or of a grid.
+    terms : str or list of str
+        Those to draw. By default, all that were selected anywhere.
+    x, y : str
+        Coordinates of `maps`. By default, its longitude and latitude.
 
-    Returns:
-        The matplotlib Figure.
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = de.plot_map(de.select_each("rain ~ .", archive, by="station"))
     """
     plt = _pyplot()
     x, y = x or _named(maps.coords, _LONGITUDES), y or _named(maps.coords, _LATITUDES)

@@ -13,27 +13,49 @@ Path = str | os.PathLike[str]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Record):
-    """Plain data: it holds no client and no rows.
+    """The outcome of a selection. It is plain data, and holds no client and no rows.
 
-    Attributes:
-        table: a row for each term, in the formula's order. See docs/reference.md.
-        full, fit: the full model, and the selected one refitted.
-        tau: the τ of the selected model's cloud.
-        path: if τ was tuned, a row for each value tried, with its model and its score.
-        n_rows, n_dropped, missing: rows used, rows left out, and those by variable.
-        aliased: for each column left out, why.
-        family, depth, bootstrap, units, n_units, screen, tune: what actually ran.
-        options, versions, warnings: what was asked for, with what, and what was said.
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each term, in the formula's order.
+    full, fit : Fit
+        The full model, and the selected one refitted.
+    tau : float
+        The τ of the selected model's cloud.
+    path : DataFrame or None
+        If τ was tuned, a row for each value tried, with its model and its score.
+    n_rows, n_dropped, missing
+        Rows used, rows left out, and those by variable.
+    aliased : dict
+        For each column left out, why.
+    family, depth, bootstrap, units, n_units, screen, tune
+        What actually ran.
+    options, versions, warnings
+        What was asked for, with what, and what was said.
+
+    Examples
+    --------
+    >>> result.selected
+    ['enso']
     """
 
     def evalue(
         self, *, drop: str | Iterable[str] = (), fix: Mapping[str, float] | None = None
     ) -> float:
-        """The e-value of a candidate model in the full model's cloud, at `tau`. No data are read.
+        """Give a candidate model's e-value in the full model's cloud, at `tau`.
 
-        Args:
-            drop: terms, or single columns, to set to zero.
-            fix: columns to set to given constants, in the data's units.
+        Parameters
+        ----------
+        drop : str or list of str
+            Terms, or single columns, to set to zero.
+        fix : dict
+            Columns to set to given constants, in the data's units.
+
+        Examples
+        --------
+        >>> result.evalue(drop="enso") < result.evalue()
+        True
         """
         with tuned_process():
             names = [drop] if isinstance(drop, str) else drop
@@ -42,44 +64,78 @@ class Result(Record):
     def predict(
         self, data: Any, *, random_effects: bool = True, linear: bool = False, offset: Any = None
     ) -> Any:
-        """The selected model's mean response for new rows, lazily if they are lazy.
+        """Give the selected model's mean response for new rows, lazily if they are lazy.
 
-        Rows with a missing value give NaN. A factor level that the fit never saw is an error.
+        Parameters
+        ----------
+        data : DataFrame, Dataset, path or array
+            A row with a missing value gives NaN. A level that the fit never saw is an error.
+        random_effects : bool
+            Add each known group's effects. New groups have none.
+        linear : bool
+            Give the linear predictor rather than the mean.
+        offset : array
+            The new rows' offset, if the fit's was an array.
 
-        Args:
-            data: anything that `select` takes or, for `select_arrays`, an X.
-            random_effects: add each known group's effects. New groups have none.
-            linear: give the linear predictor rather than the mean.
-            offset: the new rows' offset, if the fit's was an array.
+        Examples
+        --------
+        >>> result.predict(pd.DataFrame({"enso": [1.0]})).round().tolist()
+        [1.0]
         """
         return self._predictor.predict(self.fit, data, offset, linear, random_effects)
 
     def summary(self) -> str:
-        """The model, the ranked terms and any warnings, as text."""
+        """Give the model, the ranked terms and any warnings, as text.
+
+        Examples
+        --------
+        >>> result.summary().splitlines()[0]
+        'rain ~ .'
+        """
         from dask_evalue.results.text import summarise
 
         return summarise(self)
 
     def plot(self, kind: str = "evalues", *, ax: Any = None) -> Any:
-        """Draw the ranked `"evalues"`, or the `"path"` over τ. Gives the matplotlib Axes."""
+        """Draw the ranked "evalues", or their "path" over τ, and give the Axes.
+
+        Examples
+        --------
+        >>> ax = result.plot("path")
+        """
         from dask_evalue.results.plots import plot_result
 
         return plot_result(self, kind, ax)
 
     def save(self, path: Path, *, overwrite: bool = False) -> None:
-        """Write a zarr store that `load` reads. An interrupted save changes nothing."""
+        """Write a zarr store that `load` reads. An interrupted save changes nothing.
+
+        Examples
+        --------
+        >>> result.save("result.zarr", overwrite=True)
+        """
         from dask_evalue.results.storage import save
 
         save(self, path, overwrite)
 
     def to_csv(self, path: Path | None = None, *, overwrite: bool = False) -> str:
-        """The table as CSV, also written to `path` if given."""
+        """Give the table as CSV, and write it to `path` if there is one.
+
+        Examples
+        --------
+        >>> text = result.to_csv("terms.csv")
+        """
         from dask_evalue.results import export
 
         return export.deliver(export.as_csv(self), path, overwrite)
 
     def to_json(self, path: Path | None = None, *, overwrite: bool = False) -> str:
-        """The table, the fits and the settings as JSON, also written to `path` if given."""
+        """Give the table, the fits and the settings as JSON, and write them to any `path`.
+
+        Examples
+        --------
+        >>> text = result.to_json("result.json")
+        """
         from dask_evalue.results import export
 
         return export.deliver(export.as_json(self), path, overwrite)

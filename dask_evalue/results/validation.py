@@ -10,12 +10,14 @@ import pandas as pd
 class Validation:
     """Forecasts by the full and by the selected model, each fitted to the periods before.
 
-    Attributes:
-        scores: by period, `mse_full`, `mse_selected`, `bias_full`, `bias_selected` (forecast less
-            observed), `n_rows` and `n_selected`.
-        selected: by period and term, whether the window before it selected the term.
-        predictions: a row for each forecast, with the period, the carried columns, `observed`,
-            `full`, `selected`, `residual_full` and `residual_selected`.
+    Attributes
+    ----------
+    scores : DataFrame
+        By period, each model's MSE and bias (forecast less observed), with the counts.
+    selected : DataFrame
+        By period and term, whether the window before it selected the term.
+    predictions : DataFrame
+        A row for each forecast, with the carried columns and each model's residual.
     """
 
     response: str
@@ -24,15 +26,14 @@ class Validation:
     predictions: pd.DataFrame
 
     def plot(self, *, period: Any = None, station: str | None = None) -> Any:
-        """Bias and MSE by period, then densities and residuals by station for one period.
+        """Draw bias and MSE by period, then one period's densities and residuals, as a Figure.
 
-        Args:
-            period: for the last two panels. By default, the last.
-            station: a carried column. By default a map, if longitude and latitude were carried,
-                and otherwise the first carried column.
-
-        Returns:
-            The matplotlib Figure.
+        Parameters
+        ----------
+        period : label
+            For the last two panels. By default, the last.
+        station : str
+            A carried column. By default a map, or else the first carried column.
         """
         from dask_evalue.results.plots import plot_validation
 
