@@ -1,14 +1,15 @@
 """Find the files behind a path, glob or URL, and tell their formats from their first bytes."""
 
-import hashlib
 import os
 import re
 import zipfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import IO, Any, Literal, TypeVar
 
+from dask.base import tokenize
+from dask.utils import natural_sort_key
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
@@ -20,8 +21,8 @@ T = TypeVar("T")
 WEB = ("http://", "https://")
 
 _GLOB = re.compile(r"[*?\[]")
-_ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
-_TIME_KEYS = ("mtime", "LastModified", "last_modified", "updated", "created", "ETag")
+_ZARR_METADATA = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
+_TIMES = ("mtime", "LastModified", "last_modified", "updated", "created", "ETag")
 _SIGNATURES: dict[bytes, Format] = {
     b"PAR1": "Parquet",
     b"\x89HDF": "netCDF",
@@ -41,6 +42,7 @@ class File:
     format: Format
     size: int | None = None  # a web server need not say
     keys: dict[str, str] = field(default_factory=dict)  # from folders named key=value
+    magic: bytes = b""  # its first bytes
 
     @property
     def local(self) -> bool:
@@ -58,7 +60,7 @@ def find(location: str | os.PathLike[str]) -> list[File]:
     fs, path = url_to_fs(url)
     if _is_zarr(fs, path):
         return [File(fs, path, _url(fs, path, url), "zarr")]
-    if _is_file(fs, path):
+    if fs.isfile(path):
         return [_identify(fs, path, _url(fs, path, url), path)]
     if fs.isdir(path):
         root, matches = path, [path]
@@ -66,7 +68,8 @@ def find(location: str | os.PathLike[str]) -> list[File]:
         root, matches = _GLOB.split(path)[0].rpartition("/")[0], fs.glob(path)
     else:
         raise FileNotFoundError(f"There is no file or folder {url!r}. Check the path.")
-    paths = sorted({inner for match in matches for inner in _contents(fs, match)}, key=_natural)
+    found = {inner for match in matches for inner in _contents(fs, match)}
+    paths = sorted(sorted(found), key=natural_sort_key)
     if not paths:
         raise FileNotFoundError(f"No data file matches {url!r}. Check the path or the pattern.")
     return for_each(lambda inner: _identify(fs, inner, _url(fs, inner), root), paths)
@@ -74,16 +77,29 @@ def find(location: str | os.PathLike[str]) -> list[File]:
 
 def stamp(files: Sequence[File]) -> str:
     """A digest that changes when a file is added, removed or written to."""
-    digest = hashlib.sha256()
+    entries = {}
     for file in files:
-        if file.format == "zarr" and file.size is None:
-            entries = _store_entries(file)
+        if file.format != "zarr" or file.size is not None:
+            entries[file.path] = file.fs.info(file.path)
+        elif file.path.startswith(WEB):  # a web server cannot be listed
+            entries |= {mark: file.fs.info(mark) for mark in _zarr_metadata(file.fs, file.path)}
         else:
-            entries = {file.path: file.fs.info(file.path)}
-        for path, info in sorted(entries.items()):
-            time = next((info[key] for key in _TIME_KEYS if key in info), None)
-            digest.update(repr((path, info.get("size"), str(time))).encode())
-    return digest.hexdigest()
+            entries |= file.fs.find(file.path, detail=True)
+    times = {path: next(filter(None, map(info.get, _TIMES)), "") for path, info in entries.items()}
+    return tokenize({path: (info.get("size"), str(times[path])) for path, info in entries.items()})
+
+
+def batches(items: Sequence[T], sizes: Sequence[int], limit: int) -> list[list[T]]:
+    """Consecutive items, as many together as stay within `limit`. There is at least one batch."""
+    result: list[list[T]] = [[]]
+    total = 0
+    for item, size in zip(items, sizes, strict=True):
+        if total and total + size > limit:
+            result.append([])
+            total = 0
+        result[-1].append(item)
+        total += size
+    return result
 
 
 def for_each(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
@@ -104,23 +120,13 @@ def _url(fs: Any, path: str, given: str | None = None) -> str:
     return path if isinstance(fs, LocalFileSystem) else given or fs.unstrip_protocol(path)
 
 
-def _natural(path: str) -> list[Any]:
-    """Sort part.2 before part.10."""
-    parts = re.split(r"([0-9]+)", path)
-    return [(int(part), part) if i % 2 else part for i, part in enumerate(parts)]
-
-
-def _is_file(fs: Any, path: str) -> bool:
-    try:
-        return fs.info(path)["type"] != "directory"
-    except (FileNotFoundError, NotADirectoryError):
-        return False
+def _zarr_metadata(fs: Any, path: str) -> Iterator[str]:
+    return filter(fs.isfile, (f"{path.rstrip('/')}/{mark}" for mark in _ZARR_METADATA))
 
 
 def _is_zarr(fs: Any, path: str) -> bool:
-    if "?" in path and path.startswith(WEB):  # the query would swallow the appended name
-        return False
-    return any(fs.isfile(f"{path.rstrip('/')}/{mark}") for mark in _ZARR_MARKS)
+    has_query = "?" in path and path.startswith(WEB)  # it would swallow the appended name
+    return not has_query and any(_zarr_metadata(fs, path))
 
 
 def _contents(fs: Any, path: str) -> list[str]:
@@ -141,15 +147,15 @@ def _identify(fs: Any, path: str, url: str, root: str) -> File:
     if info["type"] == "directory":
         return File(fs, path, url, "zarr")
     with fs.open(path, "rb", block_size=2**16) as stream:
-        signature = stream.read(4)
-        kind = _SIGNATURES.get(signature, "CSV")
+        magic = stream.read(8)
+        kind = _SIGNATURES.get(magic[:4], "CSV")
         if path.startswith(WEB) and (info.get("size") or 0) > 2**17:
             _require_ranges(stream, url)
-        if signature == b"PK\x03\x04":
+        if magic.startswith(b"PK\x03\x04"):
             kind = _zipped_format(stream, url)
     folders = path.removeprefix(root).split("/")[:-1]
     keys = dict(folder.split("=", 1) for folder in folders if "=" in folder)
-    return File(fs, path, url, kind, info.get("size"), keys)
+    return File(fs, path, url, kind, info.get("size"), keys, magic)
 
 
 def _require_ranges(stream: IO[bytes], url: str) -> None:
@@ -168,7 +174,7 @@ def _zipped_format(stream: IO[bytes], url: str) -> Format:
         members = zipfile.ZipFile(stream).namelist()
     except zipfile.BadZipFile as error:
         raise ValueError(f"{url} is a damaged zip file ({error}). Copy it again.") from error
-    if set(members) & set(_ZARR_MARKS):
+    if set(members) & set(_ZARR_METADATA):
         return "zarr"
     if "[Content_Types].xml" in members or "mimetype" in members:
         raise ValueError(f"{url} is a spreadsheet. Save it as CSV, or pass pd.read_excel(path).")
@@ -178,11 +184,3 @@ def _zipped_format(stream: IO[bytes], url: str) -> Format:
             f"Unpack it, or choose with a URL such as 'zip://*.csv::{url}'."
         )
     return "CSV"
-
-
-def _store_entries(store: File) -> dict[str, Any]:
-    """A store's files; only its metadata where, as on a web server, it cannot be listed."""
-    marks = [f"{store.path.rstrip('/')}/{mark}" for mark in _ZARR_MARKS]
-    if not store.path.startswith(WEB):
-        return store.fs.find(store.path, detail=True)
-    return {mark: store.fs.info(mark) for mark in marks if store.fs.isfile(mark)}

@@ -1,8 +1,8 @@
 """Parquet files as one table, in partitions of whole row groups."""
 
+import itertools
 import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
 from typing import Any
 from urllib.parse import unquote
 
@@ -11,12 +11,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from dask.task_spec import DataNode, Task
 
-from dask_evalue.io.files import File, for_each, warn_of_absence
+from dask_evalue.io.files import File, batches, for_each, warn_of_absence
 from dask_evalue.io.frames import refuse_duplicates
 from dask_evalue.io.table import Column, Partitions
 from dask_evalue.settings import rows_per_block
 
+Keys = dict[str, pa.Scalar]
+
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+# Arrow's own inference has no dates or floats, and takes the id 007 for 7.
 _KEY_TYPES = {
     r"-?(0|[1-9]\d{0,14})": pa.int64(),
     r"-?(0|[1-9]\d{0,14})(\.\d+)?": pa.float64(),
@@ -25,50 +28,34 @@ _KEY_TYPES = {
 }
 
 
-@dataclass(frozen=True)
-class _Footer:
-    file: File
-    types: dict[str, pa.DataType]
-    row_groups: list[int]  # their lengths
-    index: list[str]  # columns that hold a pandas index
-
-
 class ParquetTable:
-    """Files are matched by column name. Folders named key=value add a column."""
+    """Files are matched by column name. Hive partitions, folders named key=value, add columns."""
 
     def __init__(self, files: Sequence[File], stamp: str | None = None) -> None:
-        self.stamp = stamp
-        key_types = _key_types(files)
-        self._footers = for_each(lambda file: _read_footer(file, key_types), files)
-        names = dict.fromkeys(name for footer in self._footers for name in footer.types)
-        index = {name for footer in self._footers for name in footer.index}
-        self.columns = {name: self._describe(name, name not in index) for name in names}
+        self.stamp, self._files, self._keys = stamp, files, _partition_keys(files)
+        schemas, self._row_groups = zip(*for_each(_read_footer, files), strict=True)
+        self._types: dict[str, dict[int, pa.DataType]] = {}  # by column, then by file
+        for number, (schema, keys) in enumerate(zip(schemas, self._keys, strict=True)):
+            for name, typed in [*zip(schema.names, schema, strict=True), *keys.items()]:
+                self._types.setdefault(name, {}).setdefault(number, typed.type)
+        index = [n for s in schemas for n in (s.pandas_metadata or {}).get("index_columns", [])]
+        self.columns = {name: self._describe(name, name not in index) for name in self._types}
 
     def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
-        types = {name: self._common_type(name, name in labels) for name in names}
-        limit = rows_per_block(len(names))
-        runs: list[list[tuple[File, list[int]]]] = [[]]
-        lengths = [0]
-        for footer in self._footers:
-            for group, length in enumerate(footer.row_groups):
-                if lengths[-1] and lengths[-1] + length > limit:
-                    runs.append([])
-                    lengths.append(0)
-                if not runs[-1] or runs[-1][-1][0] is not footer.file:
-                    runs[-1].append((footer.file, []))
-                runs[-1][-1][1].append(group)
-                lengths[-1] += length
-        nodes = [Task(None, _read, DataNode(None, run), DataNode(None, types)) for run in runs]
+        schema = pa.schema({name: self._common_type(name, name in labels) for name in names})
+        groups = [(i, *pair) for i, own in enumerate(self._row_groups) for pair in enumerate(own)]
+        nodes, lengths = [], []
+        for batch in batches(groups, [rows for *_, rows in groups], rows_per_block(len(names))):
+            parts = [
+                (self._files[i], self._keys[i], [group for _, group, _ in own])
+                for i, own in itertools.groupby(batch, lambda group: group[0])
+            ]
+            nodes.append(Task(None, _read, DataNode(None, parts), DataNode(None, schema)))
+            lengths.append(sum(rows for *_, rows in batch))
         return Partitions(nodes, {}, lengths)
 
-    def _stored_types(self, name: str) -> dict[pa.DataType, File]:
-        """The types that a column has, each with a file. A column of nulls has none."""
-        found = {footer.types.get(name, pa.null()): footer.file for footer in self._footers}
-        found.pop(pa.null(), None)
-        return found
-
     def _describe(self, name: str, in_dot: bool) -> Column:
-        stored = list(self._stored_types(name))
+        stored = [kind for kind in self._types[name].values() if kind != pa.null()]
         first = stored[0] if stored else pa.float64()
         if pa.types.is_timestamp(_plain(first)):
             return Column("date", in_dot=in_dot)
@@ -76,13 +63,14 @@ class ParquetTable:
             single = pa.float32() in stored or pa.float16() in stored
             return Column("number", single=single, in_dot=in_dot)
         # Several files need not share their categories, so only one file's order is a promise.
-        declared = pa.types.is_dictionary(first) and len(self._footers) == 1
-        levels = _levels(self._footers[0], name) if declared else None
+        declared = pa.types.is_dictionary(first) and len(self._files) == 1
+        levels = _levels(self._files[0], name) if declared else None
         return Column("text", levels=levels, in_dot=in_dot and not pa.types.is_nested(first))
 
     def _common_type(self, name: str, is_label: bool) -> pa.DataType:
-        warn_of_absence(name, [f.file.url for f in self._footers if name not in f.types])
-        found = {_plain(stored): file for stored, file in self._stored_types(name).items()}
+        types = self._types[name]
+        warn_of_absence(name, [file.url for i, file in enumerate(self._files) if i not in types])
+        found = {_plain(kind): self._files[i] for i, kind in types.items() if kind != pa.null()}
         places = " and ".join(f"{stored} in {file.url}" for stored, file in found.items())
         if any(map(pa.types.is_nested, found)):
             raise ValueError(
@@ -121,39 +109,35 @@ def _plain(stored: pa.DataType) -> pa.DataType:
     return pa.string()
 
 
-def _key_types(files: Sequence[File]) -> dict[str, pa.DataType]:
-    types = {}
-    for key in dict.fromkeys(key for file in files for key in file.keys):
-        values = {unquote(file.keys.get(key, _HIVE_NULL)) for file in files} - {_HIVE_NULL}
-        fitting = (
-            candidate
-            for pattern, candidate in _KEY_TYPES.items()
-            if all(re.fullmatch(pattern, value) for value in values)
-        )
-        types[key] = next(fitting, pa.string())
-    return types
+def _partition_keys(files: Sequence[File]) -> list[Keys]:
+    keys: list[Keys] = [{} for _ in files]
+    for name in dict.fromkeys(name for file in files for name in file.keys):
+        found = {i: unquote(file.keys[name]) for i, file in enumerate(files) if name in file.keys}
+        words = set(found.values()) - {_HIVE_NULL}
+        fitting = (t for form, t in _KEY_TYPES.items() if all(re.fullmatch(form, w) for w in words))
+        kind = next(fitting, pa.string())
+        for i, word in found.items():
+            keys[i][name] = pa.scalar(word if word in words else None, pa.string()).cast(kind)
+    return keys
 
 
-def _read_footer(file: File, key_types: Mapping[str, pa.DataType]) -> _Footer:
+def _read_footer(file: File) -> tuple[pa.Schema, list[int]]:
+    """The schema, and the lengths of the row groups."""
     try:
         with file.open() as stream:
             reader = pq.ParquetFile(stream)
-            schema, metadata = reader.schema_arrow, reader.metadata
     except pa.ArrowInvalid as error:
         raise ValueError(
             f"{file.url} is a damaged or unfinished Parquet file. Copy or write it again. {error}"
         ) from error
-    refuse_duplicates(schema.names, file.url)
-    types = dict(zip(schema.names, schema.types, strict=True))
-    types |= {key: key_types[key] for key in file.keys if key not in types}
-    lengths = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    return _Footer(file, types, lengths, [name for name in index if isinstance(name, str)])
+    refuse_duplicates(reader.schema_arrow.names, file.url)
+    groups = map(reader.metadata.row_group, range(reader.num_row_groups))
+    return reader.schema_arrow, [group.num_rows for group in groups]
 
 
-def _levels(footer: _Footer, name: str) -> tuple[Any, ...] | None:
+def _levels(file: File, name: str) -> tuple[Any, ...] | None:
     """The categories in the order that pandas stored, if the first row group has them all."""
-    with footer.file.open() as stream:
+    with file.open() as stream:
         reader = pq.ParquetFile(stream)
         described = (reader.schema_arrow.pandas_metadata or {}).get("columns", [])
         stored = next((entry["metadata"] for entry in described if entry["name"] == name), None)
@@ -163,31 +147,21 @@ def _levels(footer: _Footer, name: str) -> tuple[Any, ...] | None:
     return tuple(batch[name].dictionary.to_pylist())
 
 
-def _read(run: list[tuple[File, list[int]]], types: dict[str, pa.DataType]) -> pd.DataFrame:
-    tables = [_read_groups(file, groups, types) for file, groups in run]
-    table = pa.concat_tables(tables) if tables else pa.schema(types).empty_table()
-    return table.to_pandas(
+def _read(parts: list[tuple[File, Keys, list[int]]], schema: pa.Schema) -> pd.DataFrame:
+    tables = [schema.empty_table()] if not parts else []
+    for file, keys, groups in parts:
+        with file.open() as stream:
+            table = pq.ParquetFile(stream).read_row_groups(groups, schema.names, use_threads=False)
+        columns = [
+            table[name] if name in table.schema.names else pa.repeat(keys.get(name), len(table))
+            for name in schema.names
+        ]
+        # Unsafe casts may round a number, but bytes that are not UTF-8 must not pass as text.
+        cast = [c.cast(t, t == pa.string()) for c, t in zip(columns, schema.types, strict=True)]
+        tables.append(pa.table(cast, schema=schema))
+    return pa.concat_tables(tables).to_pandas(
         strings_to_categorical=True,
         types_mapper={pa.bool_(): pd.BooleanDtype()}.get,
         split_blocks=True,
         use_threads=False,
     )
-
-
-def _read_groups(file: File, groups: list[int], types: dict[str, pa.DataType]) -> pa.Table:
-    with file.open() as stream:
-        reader = pq.ParquetFile(stream)
-        stored = set(reader.schema_arrow.names)
-        present = [name for name in types if name in stored]
-        table = reader.read_row_groups(groups, present, use_threads=False)
-        length = sum(reader.metadata.row_group(group).num_rows for group in groups)
-    columns = {}
-    for name, target in types.items():
-        if name in stored:
-            # Unsafe casts may round a number, but bytes that are not UTF-8 must not pass as text.
-            columns[name] = table[name].cast(target, safe=target == pa.string())
-        elif file.keys.get(name, _HIVE_NULL) == _HIVE_NULL:
-            columns[name] = pa.nulls(length, target)
-        else:
-            columns[name] = pa.repeat(pa.scalar(unquote(file.keys[name])).cast(target), length)
-    return pa.table(columns)

@@ -51,8 +51,7 @@ def _open(source: Any) -> xr.Dataset:
 
 
 def _open_netcdf(file: File) -> xr.Dataset:
-    with file.open() as stream:
-        signature = stream.read(4)
+    signature = file.magic[:4]
     if signature == b"\x89HDF":
         require("h5netcdf", "netcdf")
         require("h5py", "netcdf")

@@ -1,68 +1,58 @@
 """The bytes of a CSV file: compression, encoding, and where it is safe to cut between rows."""
 
-import bz2
 import codecs
 import csv
 import gzip
 import io
 import itertools
+import json
 import lzma
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import pyarrow as pa
+from fsspec.compression import compr
 
 from dask_evalue.io.csv.options import setting
 from dask_evalue.io.files import File
 
-
-def _unzip(stream: Any) -> Any:
-    archive = zipfile.ZipFile(stream)
-    return archive.open(archive.namelist()[0])
-
-
-_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
-    b"\xfd7zXZ": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda stream: io.BufferedReader(pa.input_stream(stream, "zstd")),
-    b"PK\x03\x04": _unzip,
-}
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
+_COMPRESSIONS = {
+    b"\x1f\x8b": "gzip",
+    **{b"BZh%d1AY" % level: "bz2" for level in range(1, 10)},
+    b"\xfd7zXZ": "xz",
+    b"\x28\xb5\x2f\xfd": "zstd",
+    b"PK\x03\x04": "zip",
 }
 # In these, the byte of a line feed can be part of another character.
 _WIDE = ("utf-16", "utf-32", "utf-7", "iso2022")
-_DAMAGE = (EOFError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
+_CORRUPT = (EOFError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
 
 @dataclass(frozen=True)
-class Text:
+class TextFile:
     """A file seen as bytes in which ASCII characters stand for themselves."""
 
     file: File
     stored_encoding: str
-    compression: bytes | None  # its signature
+    compression: str | None
 
     @classmethod
-    def detect(cls, file: File, encoding: str | None) -> "Text":
-        with file.open() as stream:
-            start = stream.read(8)
-        compression = next(filter(start.startswith, _DECOMPRESSORS), None)
+    def detect(cls, file: File, encoding: str | None) -> "TextFile":
+        compression = next((c for s, c in _COMPRESSIONS.items() if file.magic.startswith(s)), None)
         start = cls(file, "utf-8", compression).head(4096)
-        marked = next(filter(start.startswith, _BYTE_ORDER_MARKS), None)
-        if marked:
-            encoding = _BYTE_ORDER_MARKS[marked]
-        elif encoding is None:
-            encoding = _unmarked_encoding(start, file.url)
+        found = json.detect_encoding(start)  # from a byte-order mark, or the zeros around ASCII
+        if encoding is None or found in ("utf-8-sig", "utf-16", "utf-32"):
+            encoding = found
+        sample = start.decode(encoding, "replace").rstrip("\0")
+        if sample.count("\0") > len(sample) / 200 or sample.startswith("GRIB"):
+            raise ValueError(
+                f"data must be CSV, Parquet, zarr or netCDF, but {file.url} is some other binary "
+                f"file, which starts with {start[:8]!r}. Open it with pandas or xarray, and pass "
+                "the result."
+            )
         return cls(file, codecs.lookup(encoding).name.removesuffix("-sig"), compression)
 
     @property
@@ -80,13 +70,16 @@ class Text:
         """A function that reads about as many more bytes as it is asked for."""
         try:
             with self.file.open() as raw:
-                stream = _DECOMPRESSORS[self.compression](raw) if self.compression else raw
+                if self.compression == "zstd":  # fsspec would need another package
+                    stream = io.BufferedReader(pa.input_stream(raw, "zstd"))
+                else:
+                    stream = compr[self.compression](raw, mode="rb")
                 if self.encoding == self.stored_encoding:
                     yield stream.read
                 else:
                     decoded = io.TextIOWrapper(stream, self.stored_encoding, newline="")
                     yield lambda size: decoded.read(size).encode()
-        except _DAMAGE as error:
+        except _CORRUPT as error:
             raise ValueError(
                 f"{self.file.url} is damaged or unfinished ({error}). Copy it again."
             ) from error
@@ -105,7 +98,7 @@ class Text:
 
 
 @dataclass(frozen=True)
-class Cutter:
+class RowSplitter:
     """Finds where a row starts from the bytes that follow, so that neighbours agree on it."""
 
     newline: bytes
@@ -128,7 +121,7 @@ class Cutter:
             stream.seek(ends[0])
             return stream.read(ends[1] - ends[0])
 
-    def stream(self, text: Text, first: int, size: int) -> Iterator[bytes]:
+    def stream(self, text: TextFile, first: int, size: int) -> Iterator[bytes]:
         """Runs of whole rows from a file that can be read only in order."""
         with text.open() as read:
             pending = read(first)[first:]
@@ -167,17 +160,3 @@ class Cutter:
         except csv.Error:
             return False
         return True
-
-
-def _unmarked_encoding(start: bytes, url: str) -> str:
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > 10 * min(even, odd):  # ASCII characters in two bytes
-        return "utf-16-le" if odd > even else "utf-16-be"
-    if start.rstrip(b"\0").count(0) > len(start) / 200 or start.startswith(
-        (b"GRIB", b"\x89HDF", b"CDF\x01")
-    ):
-        raise ValueError(
-            f"data must be CSV, Parquet, zarr or netCDF, but {url} is some other binary file, "
-            f"which starts with {start[:8]!r}. Open it with pandas or xarray, and pass the result."
-        )
-    return "utf-8"

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from dask_evalue.errors import listing
-from dask_evalue.io.csv.bytes import Cutter, Text
+from dask_evalue.io.csv.bytes import RowSplitter, TextFile
 from dask_evalue.io.csv.options import CSV, setting
 from dask_evalue.io.files import File
 from dask_evalue.io.frames import refuse_duplicates
@@ -21,15 +21,15 @@ from dask_evalue.io.frames import refuse_duplicates
 _DELIMITERS = "\t;|, "  # the less likely a character is to be in a field, the earlier
 _SNIFFED_LINES = 300
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
-_LAST_ROW = b"\x01end"
+_SENTINEL = b"\x01end"
 
 
 @dataclass(frozen=True)
 class Dialect:
     """How one file lays out its rows."""
 
-    text: Text
-    cutter: Cutter
+    text: TextFile
+    splitter: RowSplitter
     names: list[str]
     header: bytes
     first: int  # the offset of the first row
@@ -40,17 +40,17 @@ class Dialect:
 
     def split(self, rows: bytes, names: Sequence[str], strict: bool = True) -> pa.Table:
         """The fields `names` of whole rows, as bytes. Unless `strict`, bad rows are skipped."""
-        mark, width = self.cutter.delimiter, len(self.names)
+        mark, width = self.splitter.delimiter, len(self.names)
         # An open quote would silently swallow the rest, and this row with it.
-        last = mark.encode().join([_LAST_ROW] * width)
-        rows = b"".join([self._tidy(rows), b"\n", last, b"\n"])
-        misfits: list[Any] = []
+        last = mark.encode().join([_SENTINEL] * width)
+        rows = b"".join([self._normalise(rows), b"\n", last, b"\n"])
+        invalid: list[Any] = []
 
-        def on_misfit(row: Any) -> str:
+        def on_invalid(row: Any) -> str:
             content = row.text.strip(f'{mark} \t"\x1a\0')
             if content and not content.startswith("#"):
-                misfits.append(row)
-            return "error" if misfits and strict else "skip"
+                invalid.append(row)
+            return "error" if invalid and strict else "skip"
 
         def parse(rows: bytes) -> pa.Table:
             return pyarrow.csv.read_csv(
@@ -59,7 +59,7 @@ class Dialect:
                     column_names=self.names, use_threads=False, block_size=min(len(rows), 2**30)
                 ),
                 pyarrow.csv.ParseOptions(
-                    delimiter=mark, newlines_in_values=True, invalid_row_handler=on_misfit
+                    delimiter=mark, newlines_in_values=True, invalid_row_handler=on_invalid
                 ),
                 pyarrow.csv.ConvertOptions(
                     include_columns=names, column_types=dict.fromkeys(names, pa.binary())
@@ -69,20 +69,20 @@ class Dialect:
         try:
             table = parse(rows)
         except pa.ArrowInvalid as error:
-            raise self._misfit_error(misfits[0] if misfits else None, error) from None
-        if len(table) and table[0][-1].as_py() == _LAST_ROW:
+            raise self._invalid_row_error(invalid[0] if invalid else None, error) from None
+        if len(table) and table[0][-1].as_py() == _SENTINEL:
             return table.slice(0, len(table) - 1)
         if strict:
             raise self._open_quote_error()
         return table
 
-    def _tidy(self, rows: bytes) -> bytes:
+    def _normalise(self, rows: bytes) -> bytes:
         """Rows in UTF-8, without repeats of the header, empty rows, or padding before quotes."""
-        newline, mark = self.cutter.newline, self.cutter.delimiter.encode()
+        newline, mark = self.splitter.newline, self.splitter.delimiter.encode()
         if self.header in rows:  # files were joined end to end
             rows = re.sub(rb"(?<![^\r\n])%b(?![^\r\n])" % re.escape(self.header), b"", rows)
         if not rows.isascii():
-            # Arrow cannot hand over a misfit row that is not UTF-8, so bad bytes become U+FFFD.
+            # Arrow cannot hand over an invalid row that is not UTF-8, so bad bytes become U+FFFD.
             rows = rows.decode(self.text.encoding, "replace").encode()
         rows = rows.rstrip(b"\x1a\0")
         if mark == b" ":
@@ -95,10 +95,10 @@ class Dialect:
             rows = re.sub(rb'(?:(?<=%b) +)?("[^"]*")' % re.escape(mark), rb"\1", rows)
         return rows
 
-    def _misfit_error(self, row: Any, cause: Exception) -> ValueError:
+    def _invalid_row_error(self, row: Any, cause: Exception) -> ValueError:
         if row is None:
             return ValueError(f"{self.file.url} cannot be read as CSV: {cause}")
-        if _LAST_ROW.decode() in row.text:
+        if _SENTINEL.decode() in row.text:
             return self._open_quote_error()
         return ValueError(
             f"Every row of {self.file.url} must have {len(self.names)} fields, as its header "
@@ -120,18 +120,18 @@ class _Row(NamedTuple):
     stop: int
 
 
-class _Reading(NamedTuple):
+class _Candidate(NamedTuple):
     """The head of a file as one delimiter splits it."""
 
     delimiter: str
     header: _Row
     body: list[_Row]
     width: int
-    merit: tuple[Any, ...]
+    score: tuple[Any, ...]
 
 
 def sniff(file: File, options: CSV) -> Dialect:
-    text = Text.detect(file, options.encoding)
+    text = TextFile.detect(file, options.encoding)
     skip = options.skip_rows or 0
     lines = _first_lines(text, skip + _SNIFFED_LINES)
     decoded = [line.decode(text.encoding, "replace").lstrip("\ufeff") for line in lines]
@@ -139,8 +139,8 @@ def sniff(file: File, options: CSV) -> Dialect:
     if decoded and (declared := re.fullmatch(r'"?sep=(.)"?\s*', decoded[0])):  # as for Excel
         delimiters, skip = options.delimiter or declared[1], max(skip, 1)
     given = options.skip_rows is not None
-    readings = [_read(decoded, skip, mark, given) for mark in delimiters]
-    best = max(filter(None, readings), key=lambda reading: reading.merit, default=None)
+    candidates = [_candidate(decoded, skip, mark, given) for mark in delimiters]
+    best = max(filter(None, candidates), key=lambda candidate: candidate.score, default=None)
     if best is None:
         raise ValueError(f"{file.url} has no header and no rows. Check that it was fully written.")
 
@@ -158,11 +158,11 @@ def sniff(file: File, options: CSV) -> Dialect:
     newline = b"\r" if header.endswith(b"\r") and b"\r\n" not in b"".join(lines) else b"\n"
     window = max(2**16, 8 * max(map(len, lines)))
     first = sum(map(len, lines[: best.header.stop]))
-    cutter = Cutter(newline, best.delimiter, len(names), window)
-    return Dialect(text, cutter, names, header.rstrip(b"\r\n"), first)
+    splitter = RowSplitter(newline, best.delimiter, len(names), window)
+    return Dialect(text, splitter, names, header.rstrip(b"\r\n"), first)
 
 
-def _first_lines(text: Text, count: int) -> list[bytes]:
+def _first_lines(text: TextFile, count: int) -> list[bytes]:
     """Up to `count` whole lines; fewer, but several, if they are very long."""
     for size in (2**16, 2**20, 2**24, 2**27):
         head = text.head(size)
@@ -174,7 +174,9 @@ def _first_lines(text: Text, count: int) -> list[bytes]:
     return lines[:-1][:count]
 
 
-def _read(lines: list[str], skip: int, delimiter: str, header_first: bool) -> _Reading | None:
+def _candidate(
+    lines: list[str], skip: int, delimiter: str, header_first: bool
+) -> _Candidate | None:
     rows = _rows(lines, skip, delimiter)
     table = [row for row in rows if not row.fields[0].startswith("#")] or rows
     if not table:
@@ -190,8 +192,8 @@ def _read(lines: list[str], skip: int, delimiter: str, header_first: bool) -> _R
     fits = width > 1 and len(header.fields) > 1 and abs(len(header.fields) - width) <= 1
     named = not _is_data(header.fields, body)
     rank = -_DELIMITERS.find(delimiter)
-    merit = (fits and share > 0.5, fits and delimiter != " ", named, round(share, 1), rank)
-    return _Reading(delimiter, header, body, width, merit)
+    score = (fits and share > 0.5, fits and delimiter != " ", named, round(share, 1), rank)
+    return _Candidate(delimiter, header, body, width, score)
 
 
 def _rows(lines: list[str], skip: int, delimiter: str) -> list[_Row]:
@@ -253,11 +255,11 @@ def _is_data(fields: list[str], body: list[_Row]) -> bool:
     )
 
 
-def _names(reading: _Reading) -> list[str]:
-    fields, width = list(reading.header.fields), reading.width
+def _names(candidate: _Candidate) -> list[str]:
+    fields, width = list(candidate.header.fields), candidate.width
     if len(fields) == width - 1:
         # Either the rows end with a delimiter, or they start with R's row names.
-        trailing = not any(row.fields[-1] for row in reading.body)
+        trailing = not any(row.fields[-1] for row in candidate.body)
         fields.insert(len(fields) if trailing else 0, "")
     elif len(fields) == width + 1 and not fields[-1]:
         fields.pop()

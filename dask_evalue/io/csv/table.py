@@ -1,7 +1,6 @@
 """CSV files as one table: columns judged from a sample, and rows read in ranges of bytes."""
 
 import itertools
-from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,17 +16,17 @@ from dask_evalue.errors import listing, warn
 from dask_evalue.io.csv import values as csv_values
 from dask_evalue.io.csv.dialect import Dialect, sniff
 from dask_evalue.io.csv.options import CSV
-from dask_evalue.io.csv.values import Converter, Meaning
-from dask_evalue.io.files import File, for_each, warn_of_absence
+from dask_evalue.io.csv.values import ColumnType, Converter
+from dask_evalue.io.files import File, batches, for_each, warn_of_absence
 from dask_evalue.io.table import Column, Partitions
 
 _SAMPLE_BYTES = 2**21  # over all files
-_SAMPLE_SPOTS = 8  # in each file, since sorted data look different further down
+_SAMPLE_RANGES = 8  # in each file, since sorted data look different further down
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
 @dataclass(frozen=True)
-class _Span:
+class _ByteRange:
     """A range of one file's bytes; without a `stop`, all that follows, `step` bytes at a time."""
 
     dialect: Dialect
@@ -37,11 +36,11 @@ class _Span:
     step: int
 
     def pieces(self) -> Iterator[dict[str, Any]]:
-        dialect, cutter = self.dialect, self.dialect.cutter
+        dialect, splitter = self.dialect, self.dialect.splitter
         if self.stop is None:
-            runs = cutter.stream(dialect.text, self.start, self.step)
+            runs = splitter.stream(dialect.text, self.start, self.step)
         else:
-            runs = iter([cutter.between(dialect.file, self.start, self.stop, dialect.first)])
+            runs = iter([splitter.between(dialect.file, self.start, self.stop, dialect.first)])
         stored = set(dialect.names)
         names = [converter.name for converter in self.converters if converter.name in stored]
         for rows in runs:
@@ -79,37 +78,34 @@ class CSVTable:
         self._samples = for_each(lambda dialect: self._sample(dialect, size), self._dialects)
         for file, sample in zip(files, self._samples, strict=True):
             _warn_of_totals(file, next(iter(sample.values())))
-        found = {name: csv_values.meaning_of(self._pooled(name)) for name in names}
-        self._meanings: dict[str, Meaning] = {
-            name: "text" if name in options.text else meaning or "number"
-            for name, meaning in found.items()
+        found = {name: csv_values.infer_type(self._pooled(name)) for name in names}
+        self._types: dict[str, ColumnType] = {
+            name: "text" if name in options.text else column_type or "number"
+            for name, column_type in found.items()
         }
         self.columns = {}
-        for name, meaning in self._meanings.items():
+        for name, column_type in self._types.items():
             # A row index, or the nothing after a delimiter that ends each line.
-            filler = name == "Unnamed: 0" or (name.startswith("Unnamed: ") and not found[name])
-            kind = "number" if meaning == "truth" else meaning
-            self.columns[name] = Column(kind, in_dot=not filler)
+            is_index = name == "Unnamed: 0" or (name.startswith("Unnamed: ") and not found[name])
+            kind = "number" if column_type == "boolean" else column_type
+            self.columns[name] = Column(kind, in_dot=not is_index)
 
     def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
         for name in names:
             lacking = zip(self._dialects, self._samples, strict=True)
             warn_of_absence(name, [d.file.url for d, sample in lacking if name not in sample])
         size = settings.size("block-size")
-        dated = [name for name in names if self._meanings[name] == "date"]
+        dated = [name for name in names if self._types[name] == "date"]
         formats = {name: csv_values.date_formats(self._pooled(name)) for name in dated}
-        groups: list[list[_Span]] = []
-        room = 0
+        ranges = []
         for dialect, sample in zip(self._dialects, self._samples, strict=True):
             converters = self._converters(dialect, sample, names, labels, formats)
-            for start, stop in _ranges(dialect, size):
-                length = size if stop is None else stop - start
-                if length > room or not groups:  # small files share a partition
-                    groups.append([])
-                    room = size
-                groups[-1].append(_Span(dialect, converters, start, stop, size))
-                room -= length
-        return Partitions([Task(None, _read, DataNode(None, spans)) for spans in groups])
+            ranges += [
+                _ByteRange(dialect, converters, *ends, size) for ends in _ranges(dialect, size)
+            ]
+        sizes = [size if part.stop is None else part.stop - part.start for part in ranges]
+        nodes = [Task(None, _read, DataNode(None, batch)) for batch in batches(ranges, sizes, size)]
+        return Partitions(nodes)
 
     def _missing(self, name: str, numeric_codes: bool = False) -> frozenset[str]:
         """The fields that mean missing. In a column of numbers, numeric codes are left as such."""
@@ -121,20 +117,20 @@ class CSVTable:
         return csv_values.MISSING | words
 
     def _sample(self, dialect: Dialect, size: int) -> dict[str, pa.Array]:
-        cutter, first = dialect.cutter, dialect.first
-        size = max(size, cutter.window)
+        splitter, first = dialect.splitter, dialect.first
+        size = max(size, splitter.window)
         if not dialect.text.seekable:
-            runs = list(itertools.islice(cutter.stream(dialect.text, first, size), 1))
+            runs = list(itertools.islice(splitter.stream(dialect.text, first, size), 1))
         else:
-            spots = min(_SAMPLE_SPOTS, size // cutter.window)
-            end, length = dialect.file.size or 0, size // spots
+            count = min(_SAMPLE_RANGES, size // splitter.window)
+            end, length = dialect.file.size or 0, size // count
             if end - first <= size:
-                spots, length = 1, size
-            starts = np.linspace(first, max(first, end - length), spots, dtype=int).tolist()
-            runs = [cutter.between(dialect.file, at, at + length, first) for at in starts]
+                count, length = 1, size
+            starts = np.linspace(first, max(first, end - length), count, dtype=int).tolist()
+            runs = [splitter.between(dialect.file, at, at + length, first) for at in starts]
         table = pa.concat_tables(dialect.split(rows, dialect.names, strict=False) for rows in runs)
         return {
-            name: csv_values.present(fields, self._missing(name))
+            name: csv_values.trimmed(fields, self._missing(name))
             for name, fields in zip(dialect.names, table.columns, strict=True)
         }
 
@@ -151,19 +147,23 @@ class CSVTable:
     ) -> list[Converter]:
         options = self._options
         given = options.decimal or {".": ",", ",": "."}.get(options.thousands or "")
-        numeric = [] if given else [name for name in sample if self._meanings[name] == "number"]
-        marks = {name: csv_values.decimal_marks(sample[name]) for name in numeric}
-        usual = _usual_decimal(marks, sample, dialect.cutter.delimiter)
+        numeric = [] if given else [name for name in sample if self._types[name] == "number"]
+        marks = {name: csv_values.decimal_mark(sample[name]) for name in numeric}
+        shown = set(filter(None, marks.values()))
+        usual = shown.pop() if len(shown) == 1 else None
+        # Where commas part the fields and none is inside a number, 1.234 is no thousand.
+        has_commas = (csv_values.contains(sample[name], ",") for name in numeric)
+        if not usual and dialect.splitter.delimiter == "," and not any(has_commas):
+            usual = "."
         converters = []
         for name in names:
-            meaning, is_label = self._meanings[name], name in labels
-            own = marks[name].most_common(1)[0][0] if marks.get(name) else None
+            column_type, is_label = self._types[name], name in labels
             converter = Converter(
                 name,
-                meaning,
-                self._missing(name, numeric_codes=is_label or meaning != "number"),
+                column_type,
+                self._missing(name, numeric_codes=is_label or column_type != "number"),
                 as_label=is_label,
-                decimal=given or own or usual,
+                decimal=given or marks.get(name) or usual,
                 thousands=options.thousands,
                 formats=formats.get(name, ()),
             )
@@ -180,19 +180,6 @@ def _warn_of_totals(file: File, first_column: pa.Array) -> None:
         )
 
 
-def _usual_decimal(
-    marks: Mapping[str, Counter[str]], sample: Mapping[str, pa.Array], delimiter: str
-) -> str | None:
-    """The decimal mark for the columns of a file that do not show their own."""
-    shown = {counts.most_common(1)[0][0] for counts in marks.values() if counts}
-    if len(shown) == 1:
-        return shown.pop()
-    # Where commas part the fields and none is inside a number, 1.234 is no thousand.
-    if delimiter == "," and not any(csv_values.contains(sample[name], ",") for name in marks):
-        return "."
-    return None
-
-
 def _ranges(dialect: Dialect, size: int) -> list[tuple[int, int | None]]:
     if not dialect.text.seekable:
         return [(dialect.first, None)]
@@ -202,8 +189,8 @@ def _ranges(dialect: Dialect, size: int) -> list[tuple[int, int | None]]:
     return list(itertools.pairwise(edges))
 
 
-def _read(spans: Sequence[_Span]) -> dict[str, Any]:
-    first, *others = (piece for span in spans for piece in span.pieces())
+def _read(ranges: Sequence[_ByteRange]) -> dict[str, Any]:
+    first, *others = (piece for part in ranges for piece in part.pieces())
     if not others:
         return first
     return {name: _join([piece[name] for piece in (first, *others)]) for name in first}

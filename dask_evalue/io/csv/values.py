@@ -2,7 +2,6 @@
 
 import functools
 import re
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
@@ -12,14 +11,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_evalue.io.csv.bytes import Text
+from dask_evalue.io.csv.bytes import TextFile
 from dask_evalue.io.csv.options import setting
 
-Meaning = Literal["number", "truth", "date", "text"]
+ColumnType = Literal["number", "boolean", "date", "text"]
 
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT"})
 _NULL = pa.scalar(None, pa.string())
-_TRUTHS = {"true": 1.0, "false": 0.0}
+_BOOLEANS = {"true": 1.0, "false": 0.0}
 _SPACES = " '’\u00a0\u202f\u2009"  # marks between thousands that are never decimal marks
 _EXPONENT = r"([eE][-+]?\d+)?"
 _OTHER = {".": ",", ",": "."}
@@ -39,14 +38,14 @@ _NAMED_DAYS = ("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%B %d, %Y")
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 
 
-def present(fields: pa.ChunkedArray, missing: frozenset[str]) -> pa.Array:
+def trimmed(fields: pa.ChunkedArray, missing: frozenset[str]) -> pa.Array:
     """The fields trimmed, and null where they are missing."""
     values = pc.utf8_trim_whitespace(fields.cast(pa.string()).combine_chunks())
     absent = pc.is_in(values, _value_set(missing))
     return pc.if_else(absent, _NULL, values) if absent.true_count else values
 
 
-def meaning_of(values: pa.Array) -> Meaning | None:
+def infer_type(values: pa.Array) -> ColumnType | None:
     """What most of a sample's values are; None if there are none."""
     values = values.drop_null()
     if not len(values):
@@ -58,7 +57,7 @@ def meaning_of(values: pa.Array) -> Meaning | None:
     if _share(values, _DATE_LIKE) > 0.5:
         return "date"
     if _share(values, "^(?i:true|false)$") > 0.5:
-        return "truth"
+        return "boolean"
     # A frequent code, such as T for a trace of rain, can outnumber the numbers.
     if _share(values, _NUMBER_LIKE) < 0.5 and _share(distinct, _NUMBER_LIKE) <= 0.7:
         return "text"
@@ -66,15 +65,14 @@ def meaning_of(values: pa.Array) -> Meaning | None:
     return "text" if padded or _share(distinct, r"^\d{16,}$") > 0.5 else "number"
 
 
-def decimal_marks(values: pa.Array) -> Counter[str]:
-    """How many values can be read with only the point, or only the comma, as the decimal mark."""
+def decimal_mark(values: pa.Array) -> str | None:
+    """The mark that more of the values can be read with, if they tell the two apart."""
     if not contains(values, ",") and not contains(values, "."):
-        return Counter()
+        return None
     if _floats(values) is not None and _share(values, r"\.(\d\d?|\d{4,})$"):
-        return Counter({".": len(values)})
-    fits = {mark: pc.match_substring_regex(values, _spelling(mark)) for mark in _OTHER}
-    only = {mark: pc.and_not(fits[mark], fits[other]) for mark, other in _OTHER.items()}
-    return +Counter({mark: pc.sum(found).as_py() or 0 for mark, found in only.items()})
+        return "."
+    point, comma = (_share(values, _number_pattern(mark)) for mark in ".,")
+    return None if point == comma else "." if point > comma else ","
 
 
 def date_formats(values: pa.Array) -> tuple[str, ...]:
@@ -98,30 +96,30 @@ class Converter:
     """Turns one file's fields of a column into values."""
 
     name: str
-    meaning: Meaning
+    type: ColumnType
     missing: frozenset[str]
     as_label: bool = False
     decimal: str | None = None  # None if the sample did not show it
     thousands: str | None = None
     formats: tuple[str, ...] = ()
 
-    def __call__(self, fields: pa.ChunkedArray, text: Text) -> np.ndarray | pd.Categorical:
-        values = present(fields, self.missing)
-        wants_numbers = self.meaning == "number" and not self.as_label
+    def __call__(self, fields: pa.ChunkedArray, text: TextFile) -> np.ndarray | pd.Categorical:
+        values = trimmed(fields, self.missing)
+        wants_numbers = self.type == "number" and not self.as_label
         if wants_numbers and (numbers := self._plain_numbers(values)) is not None:
             return numbers.to_numpy(zero_copy_only=False)
         encoded = values.dictionary_encode()
         distinct, codes = encoded.dictionary, encoded.indices.fill_null(-1).to_numpy()
         if (garbled := _first(distinct, "\ufffd")) and text.encoding == "utf-8":
             raise text.encoding_error(garbled, f" in column {self.name!r}")
-        if self.as_label or self.meaning == "text":
+        if self.as_label or self.type == "text":
             return self._labels(distinct, codes)
-        convert = {"number": self._numbers, "truth": self._truths, "date": self._dates}
-        converted = convert[self.meaning](distinct, text.file.url)
+        convert = {"number": self._numbers, "boolean": self._booleans, "date": self._dates}
+        converted = convert[self.type](distinct, text.file.url)
         return pd.api.extensions.take(converted, codes, allow_fill=True)
 
     def _plain_numbers(self, values: pa.Array) -> pa.Array | None:
-        """The numbers, by the quick way, unless one is spelled unusually or is no number."""
+        """The numbers, by the quick way, unless one is written unusually or is no number."""
         if self.decimal == ".":
             return _floats(values)
         if contains(values, "."):
@@ -129,7 +127,7 @@ class Converter:
         return _floats(pc.replace_substring(values, ",", ".") if self.decimal else values)
 
     def _labels(self, distinct: pa.Array, codes: np.ndarray) -> pd.Categorical:
-        if self.meaning == "number":  # a gap makes pandas write 1978 as 1978.0
+        if self.type == "number":  # a gap makes pandas write 1978 as 1978.0
             distinct = pc.replace_substring_regex(distinct, r"^(-?\d+)\.0$", r"\1")
         merged = distinct.dictionary_encode()
         codes = np.append(merged.indices.to_numpy(), -1)[codes]
@@ -137,8 +135,7 @@ class Converter:
 
     def _numbers(self, distinct: pa.Array, url: str) -> np.ndarray:
         values = pc.replace_substring(distinct, "−", "-")
-        shown = decimal_marks(values).most_common(1)
-        decimal = self.decimal or (shown[0][0] if shown else None)
+        decimal = self.decimal or decimal_mark(values)
         if decimal is None and (unclear := _first(values, r"^[-+]?\d+[.,]\d{3}$")):
             raise ValueError(
                 f"Column {self.name!r} of {url} holds {unclear!r}, and nothing shows whether that "
@@ -147,16 +144,16 @@ class Converter:
             )
         decimal = decimal or "."
         groups = _group_marks(decimal, self.thousands)
-        spelled = pc.match_substring_regex(values, _spelling(decimal, self.thousands))
+        numeric = pc.match_substring_regex(values, _number_pattern(decimal, self.thousands))
         plain = pc.replace_substring(pc.replace_substring_regex(values, groups, ""), decimal, ".")
         worded = pc.match_substring_regex(values, "^[-+]?(?i:inf|infinity|nan)$")
-        self._refuse_strays(distinct.filter(pc.invert(pc.or_(spelled, worded))), "numbers", url)
+        self._refuse_invalid(distinct.filter(pc.invert(pc.or_(numeric, worded))), "numbers", url)
         return pc.utf8_ltrim(plain, "+").cast(pa.float64()).to_numpy(zero_copy_only=False)
 
-    def _truths(self, distinct: pa.Array, url: str) -> np.ndarray:
-        truths = np.array([_TRUTHS.get(word.lower(), np.nan) for word in distinct.to_pylist()])
-        self._refuse_strays(distinct.filter(np.isnan(truths)), "true and false", url)
-        return truths
+    def _booleans(self, distinct: pa.Array, url: str) -> np.ndarray:
+        booleans = np.array([_BOOLEANS.get(word.lower(), np.nan) for word in distinct.to_pylist()])
+        self._refuse_invalid(distinct.filter(np.isnan(booleans)), "true and false", url)
+        return booleans
 
     def _dates(self, distinct: pa.Array, url: str) -> np.ndarray:
         words = distinct.to_pylist()
@@ -170,16 +167,16 @@ class Converter:
         if self.formats[0] == "ISO8601":  # pandas would take a code such as 9999 for a year
             shaped = pc.match_substring_regex(distinct, _ISO_DATE)
             dates = dates.where(shaped.to_numpy(zero_copy_only=False))
-        self._refuse_strays(distinct.filter(dates.isna()), "dates, best written 2024-02-01", url)
+        self._refuse_invalid(distinct.filter(dates.isna()), "dates, best written 2024-02-01", url)
         return dates.tz_localize(None).as_unit("us").to_numpy()
 
-    def _refuse_strays(self, strays: pa.Array, expected: str, url: str) -> None:
-        if len(strays):
-            stray = strays[0].as_py()
+    def _refuse_invalid(self, invalid: pa.Array, expected: str, url: str) -> None:
+        if len(invalid):
+            value = invalid[0].as_py()
             raise ValueError(
-                f"Column {self.name!r} of {url} holds mostly {expected}, but also {stray!r}, "
+                f"Column {self.name!r} of {url} holds mostly {expected}, but also {value!r}, "
                 f"which cannot be read as one. Correct it; or, if it means missing, pass "
-                f"na_values={[stray]!r}; or, if the column holds labels, use "
+                f"na_values={[value]!r}; or, if the column holds labels, use "
                 f"{setting('text', [self.name])}."
             )
 
@@ -189,7 +186,7 @@ def _group_marks(decimal: str, thousands: str | None) -> str:
     return f"[{marks}]"
 
 
-def _spelling(decimal: str, thousands: str | None = None) -> str:
+def _number_pattern(decimal: str, thousands: str | None = None) -> str:
     """The pattern of a number. Groups have three digits, or two as in 1,00,000."""
     group, point = _group_marks(decimal, thousands), re.escape(decimal)
     whole = rf"\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"
