@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from dask_evalue.results.atomic import atomic_directory
+from dask_evalue.atomic import atomic_directory
 from dask_evalue.results.export import spreadsheet_safe
 
 VARIABLES = ("selected", "evalue", "reference", "coef", "n_rows", "status")

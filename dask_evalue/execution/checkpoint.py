@@ -7,7 +7,6 @@ Resuming runs the same code and answers the finished stages from their files.
 import json
 import os
 import sys
-import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from dask_evalue._version import __version__
+from dask_evalue.atomic import replacing
 from dask_evalue.errors import listing
 from dask_evalue.io.labels import plain
 
@@ -39,8 +39,8 @@ class Checkpoint:
                     "else. Choose another path."
                 )
             self.path.mkdir(parents=True, exist_ok=True)
-            with _replacing(manifest) as file:
-                file.write(json.dumps({"identity": identity, "width": width}, indent=1).encode())
+            with replacing(manifest) as draft:
+                draft.write_text(json.dumps({"identity": identity, "width": width}, indent=1))
         try:
             stored = json.loads(manifest.read_text())
             self.width, earlier = int(stored["width"]), dict(stored["identity"])
@@ -82,7 +82,7 @@ class Checkpoint:
 def write(path: Path, value: Any) -> None:
     arrays: dict[str, Any] = {}
     tree = json.dumps(_encode(value, arrays)).encode()
-    with _replacing(path) as file:
+    with replacing(path) as draft, draft.open("wb") as file:
         np.savez(file, tree=np.frombuffer(tree, dtype=np.uint8), **arrays)
 
 
@@ -94,20 +94,6 @@ def read(path: Path) -> Any:
             return _decode(json.loads(arrays["tree"].tobytes()), arrays)
     except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
         raise ValueError(f"The checkpoint's file {path} is damaged. Remove it.") from None
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[Any]:
-    """A kill leaves the file whole or absent."""
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_evalue.results.atomic import write_text
+from dask_evalue.atomic import write_text
 from dask_evalue.results.fit import Fit
 from dask_evalue.results.record import Record
 

@@ -11,8 +11,8 @@ import numpy as np
 import zarr
 
 from dask_evalue.arrays import Array
+from dask_evalue.atomic import atomic_directory, set_aside
 from dask_evalue.results import format1
-from dask_evalue.results.atomic import atomic_directory, set_aside
 from dask_evalue.results.record import Record
 
 FORMAT = 1

@@ -7,6 +7,7 @@ from pathlib import Path
 import dask.config
 from distributed import Security
 
+from dask_evalue.atomic import replacing
 from dask_evalue.cli.cluster_flags import Placement
 from dask_evalue.errors import require
 
@@ -42,10 +43,9 @@ def write_key(path: Path) -> None:
     """Write a new key and its certificate, whole or not at all, for the owner's eyes only."""
     require("cryptography", "hpc")
     fresh = Security.temporary()
-    draft = path.with_suffix(".draft")
-    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-        file.write(fresh.tls_worker_key + fresh.tls_worker_cert)
-    draft.replace(path)
+    with replacing(path) as draft:
+        draft.touch(mode=0o600, exist_ok=False)
+        draft.write_text(fresh.tls_worker_key + fresh.tls_worker_cert)
 
 
 def security_from(key: Path | str) -> Security:
