@@ -9,17 +9,18 @@ import stat
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import dask
 import psutil
 import pytest
 from click.testing import CliRunner
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 
 from dask_evalue.cli import clusters, command, signals
 from dask_evalue.cli.cluster_flags import Placement
-from dask_evalue.cli.clusters import network, units
+from dask_evalue.cli.clusters import batch, network, units
 from dask_evalue.cli.clusters.jobs import import_jobqueue
 
 DEPLOY = Path(__file__).parents[1] / "deploy"
@@ -175,6 +176,23 @@ def test_a_missing_extra_gives_a_one_line_hint(monkeypatch):
 def test_the_key_is_private(folder):
     network.write_key(folder / "key.pem")
     assert stat.S_IMODE((folder / "key.pem").stat().st_mode) == 0o600
+
+
+@pytest.mark.parametrize(
+    ("site", "flag", "host"),
+    [
+        ({"interface": "lo"}, None, "127.0.0.1"),
+        ({"interface": "lo", "scheduler-options": {"host": "127.0.0.2"}}, None, "127.0.0.2"),
+        ({"scheduler-options": {"host": "127.0.0.2"}}, "lo", "127.0.0.1"),
+        ({"scheduler-options": {"interface": "absent"}}, "lo", "127.0.0.1"),
+    ],
+)
+def test_the_scheduler_listens_where_the_flag_says_or_else_the_site(site, flag, host):
+    placement = Placement(cluster="slurm", cores=1, memory="1GB", interface=flag)
+    settings = {f"jobqueue.slurm.{key}": value for key, value in site.items()}
+    with dask.config.set(settings), ExitStack() as cleanup:
+        batch.batch_client(placement, cleanup)  # not entered, so no job is submitted
+        assert Client.current().scheduler.address.startswith(f"tls://{host}:")
 
 
 def test_a_local_cluster_stays_on_loopback_and_is_gone_afterwards():

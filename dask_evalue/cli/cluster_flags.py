@@ -101,6 +101,16 @@ class Placement:
             )
         return cls(**given, verbose=bool(flags["verbose"]))
 
+    def configured(self, key: str) -> Any:
+        """The batch system's value in Dask's jobqueue configuration."""
+        import dask.config  # here, so that --help is instant
+
+        system = "slurm" if self.cluster == "srun" else self.cluster
+        return dask.config.get(f"jobqueue.{system}.{key}", None)
+
+    def setting(self, name: str) -> Any:
+        return getattr(self, name) or self.configured(name)
+
 
 def _place(given: Mapping[str, Any]) -> str:
     if "cluster" in given:

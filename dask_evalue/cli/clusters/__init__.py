@@ -3,17 +3,17 @@
 import logging
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import dask.config
 from distributed import Client, KilledWorker
 
+from dask_evalue.cli import signals
 from dask_evalue.cli.cluster_flags import Placement
 from dask_evalue.cli.clusters.allocation import allocation_client
 from dask_evalue.cli.clusters.batch import batch_client, dry_run
-from dask_evalue.cli.clusters.lifecycle import SCHEDULER_LOST
-from dask_evalue.cli.clusters.local import local_client
-from dask_evalue.cli.clusters.running import running_client
+from dask_evalue.cli.clusters.direct import local_client, running_client
+from dask_evalue.cli.clusters.waiting import SCHEDULER_LOST
 
 __all__ = ["connect", "dry_run"]
 
@@ -34,8 +34,13 @@ def connect(placement: Placement) -> Iterator[Client | None]:
             yield None
         return
 
+    # Dask logs a traceback for each failed task and closed socket, even in a healthy run.
+    levels = {log: log.level for log in map(logging.getLogger, _LOGGERS) if not placement.verbose}
+    for log in levels:
+        log.setLevel(logging.CRITICAL)
+    cleanup = ExitStack()
     try:
-        with _dask_log(shown=placement.verbose), start(placement) as client:
+        with start(placement, cleanup) as client:
             yield client
     except KilledWorker as error:
         raise ChildProcessError(
@@ -44,16 +49,9 @@ def connect(placement: Placement) -> Iterator[Client | None]:
         ) from error
     except CancelledError as error:
         raise ConnectionError(SCHEDULER_LOST) from error
-
-
-@contextmanager
-def _dask_log(shown: bool) -> Iterator[None]:
-    """Dask logs a traceback for each failed task and closed socket, even in a healthy run."""
-    loggers = [] if shown else [logging.getLogger(name) for name in _LOGGERS]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL)
-    yield
+    finally:
+        with signals.deferred():
+            cleanup.close()
     # Not after a failure: the tasks that it abandoned go on complaining until the process ends.
-    for logger, level in zip(loggers, levels, strict=True):
-        logger.setLevel(level)
+    for log, level in levels.items():
+        log.setLevel(level)

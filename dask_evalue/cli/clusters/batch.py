@@ -1,88 +1,60 @@
 """A scheduler in this process, with workers in the jobs of a batch system."""
 
-import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory
 
 from distributed import Client, Scheduler, Security, SpecCluster
 
 from dask_evalue.cli import signals
 from dask_evalue.cli.cluster_flags import Placement
-from dask_evalue.cli.clusters import network, units
-from dask_evalue.cli.clusters.fleet import Fleet
-from dask_evalue.cli.clusters.jobs import JobTemplate
-from dask_evalue.cli.clusters.lifecycle import Watch, cleanup_stack
+from dask_evalue.cli.clusters import jobs, network, units
+from dask_evalue.cli.clusters.supervisor import Supervisor
+from dask_evalue.cli.clusters.waiting import with_workers
 
 
 def dry_run(placement: Placement) -> str:
     """The script of a worker job, with stand-ins for what only a real run knows."""
-    template = JobTemplate(placement)
-    security = None
-    if placement.tls:
-        key = network.key_folder(placement, template.system) / ".dask-evalue-XXXXXXXX" / "key.pem"
-        security = network.site_security() or network.security_from(key)
-    scheduler = f"{'tls' if security else 'tcp'}://SCHEDULER:PORT"
-    return str(template.job(scheduler, "job0", security).job_script())
+    make_job, key = jobs.template(placement), None
+    if network.needs_key(placement):
+        key = network.key_folder(placement) / ".dask-evalue-XXXXXXXX" / "key.pem"
+    address = f"{'tls' if placement.tls else 'tcp'}://SCHEDULER:PORT"
+    return str(make_job(address, network.security_for(placement, key), "job0").job_script())
 
 
-@contextmanager
-def batch_client(placement: Placement) -> Iterator[Client]:
+def batch_client(placement: Placement, cleanup: ExitStack) -> AbstractContextManager[Client]:
     timeout = units.seconds(placement.worker_timeout, "--worker-timeout")
-    template = JobTemplate(placement)
-    with cleanup_stack() as stack:
-        with signals.deferred():  # a cluster that is half started cannot be closed
-            security = _security(placement, stack)
-            cluster = _start_scheduler(placement, template, security)
-            stack.callback(cluster.close)
-            address = cluster.scheduler.contact_address or cluster.scheduler_address
-
-            async def worker_names() -> set[str]:
-                return {str(name) for name in cluster.observed}
-
-            fleet = Fleet(
-                lambda name: template.job(address, name, security),
-                lambda: cluster.sync(worker_names),
-                size=placement.jobs,
-                lifetime=template.lifetime,
-                system=template.system,
-            )
-            stack.callback(fleet.close)
-            client = stack.enter_context(Client(cluster))
-        advice = f"Check the queue, and that the nodes can reach {address} (see --interface)"
-        with Watch(client, timeout, advice, fleet.tend).running():
-            yield client
+    make_job, key = jobs.template(placement), None
+    with signals.deferred():  # a cluster that is half started cannot be closed
+        if network.needs_key(placement):
+            private = TemporaryDirectory(prefix=".dask-evalue-", dir=network.key_folder(placement))
+            network.write_key(key := Path(cleanup.enter_context(private), "key.pem"))
+        security = network.security_for(placement, key)
+        cluster = _start_scheduler(placement, security)
+        cleanup.callback(cluster.close)
+        address = cluster.scheduler.contact_address or cluster.scheduler_address
+        supervisor = Supervisor(placement, cluster, partial(make_job, address, security))
+        cleanup.callback(supervisor.cancel_all)
+        client = cleanup.enter_context(Client(cluster))
+    advice = f"Check the queue, and that the nodes can reach {address} (see --interface)"
+    return with_workers(client, timeout, advice, supervisor.poll)
 
 
-def _security(placement: Placement, stack: ExitStack) -> Security | None:
-    if not placement.tls:
-        return None
-    if site := network.site_security():
-        return site
-    shared = network.key_folder(placement, str(placement.cluster))
-    private = stack.enter_context(tempfile.TemporaryDirectory(prefix=".dask-evalue-", dir=shared))
-    key = Path(private, "key.pem")
-    network.write_key(key)
-    return network.security_from(key)
-
-
-def _start_scheduler(
-    placement: Placement, template: JobTemplate, security: Security | None
-) -> SpecCluster:
-    site = template.configured("scheduler-options") or {}
-    options: dict[str, Any] = {key.replace("-", "_"): value for key, value in site.items()}
-    if placement.interface or not options.keys() & {"host", "interface"}:
-        options.pop("host", None)
-        options |= network.listen_on(template.interface)
-    if "dashboard_address" not in options:
-        options |= {"dashboard_address": network.PRIVATE_DASHBOARD, "dashboard": False}
-    options |= {"protocol": "tls" if security else "tcp", "security": security}
-    options.setdefault("port", 0)
+def _start_scheduler(placement: Placement, security: Security | None) -> SpecCluster:
+    configured = placement.configured("scheduler-options") or {}
+    site = {key.replace("-", "_"): value for key, value in configured.items()}
+    ours = network.server_options(placement.setting("interface"), security)
+    if site.keys() & {"host", "interface"}:  # the flag overrides the site, which overrides us
+        for name in ("host", "interface"):
+            (site if placement.interface else ours).pop(name, None)
+    if "dashboard_address" in site:
+        del ours["dashboard"], ours["dashboard_address"]
+    scheduler = {"cls": Scheduler, "options": {"port": 0} | site | ours}
     try:
-        return SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
+        return SpecCluster(scheduler=scheduler, security=security)
     except RuntimeError as error:
         raise ConnectionError(
-            f"{str(error).rstrip('.')}. Check --interface and jobqueue.{template.system}."
+            f"{str(error).rstrip('.')}. Check --interface and jobqueue.{placement.cluster}."
             "scheduler-options."
         ) from error

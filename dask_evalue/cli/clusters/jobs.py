@@ -1,10 +1,12 @@
-"""The worker job: flags over Dask's jobqueue configuration, turned into a job script."""
+"""The worker job: flags over Dask's jobqueue configuration, turned into a dask-jobqueue `Job`."""
 
 import importlib
 import math
 import shlex
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from types import ModuleType
 from typing import Any
 
@@ -18,8 +20,6 @@ from dask_evalue.cli.clusters.network import PRIVATE_DASHBOARD
 from dask_evalue.cli.flags import spelled
 from dask_evalue.errors import require
 
-_ADDRESS_FLAGS = {"--host", "--interface", "--listen-address"}
-
 
 def import_jobqueue(system: str) -> ModuleType:
     # The import installs a handler that makes Ctrl-C exit with status 0. This puts ours back.
@@ -28,106 +28,89 @@ def import_jobqueue(system: str) -> ModuleType:
     return importlib.import_module(f"dask_jobqueue.{system}")
 
 
-class JobTemplate:
-    """Makes dask-jobqueue jobs that differ only in their names."""
+def template(placement: Placement) -> Callable[[str, Security | None, str], Any]:
+    """Check the flags, and give a maker of jobs from a scheduler's address, its keys and a name."""
+    system = str(placement.cluster)
+    job_class = getattr(import_jobqueue(system), f"{system.upper()}Job")
+    arguments = ["--dashboard-address", PRIVATE_DASHBOARD, "--no-dashboard"]
+    addressed = {"--host", "--interface", "--listen-address"}.intersection(_site_words(placement))
+    if not (addressed or placement.setting("interface")):
+        arguments += ["--host", '"$(hostname)"']  # or the worker listens on every interface
+    site = placement.configured("worker-extra-args") or []
+    if math.isfinite(seconds := lifetime(placement)):
+        # Workers that leave at different times can hand their results to one another.
+        stagger = min(seconds / 20, units.MINUTE)
+        site = ["--lifetime-stagger", f"{stagger:g}s", *site, "--lifetime", f"{seconds:.0f}s"]
+    options = _resources(placement) | _names(placement)
 
-    def __init__(self, placement: Placement) -> None:
-        self.system = str(placement.cluster)
-        self._placement = placement
-        self._job_class = getattr(import_jobqueue(self.system), f"{self.system.upper()}Job")
-        self._site_arguments = [str(word) for word in self.configured("worker-extra-args") or []]
-        self._site_words = " ".join(self._site_arguments).replace("=", " ").split()
-        self.interface = placement.interface or self.configured("interface")
-        self.lifetime = self._lifetime()
-        self._options = self._resources() | self._names()
+    def make_job(scheduler: str, security: Security | None, name: str) -> Any:
+        # Given `security`, dask-jobqueue would write these paths into the script unquoted.
+        files = security.get_tls_config_for_role("worker") if security else {}
+        parts = filter(files.get, ("ca_file", "cert", "key"))
+        tls = [shlex.join([spelled(f"tls_{part}"), files[part]]) for part in parts]
+        return job_class(scheduler, name, worker_extra_args=arguments + site + tls, **options)
 
-    def configured(self, key: str) -> Any:
-        return dask.config.get(f"jobqueue.{self.system}.{key}", None)
+    return make_job
 
-    def job(self, scheduler: str, name: str, security: Security | None) -> Any:
-        arguments = ["--dashboard-address", PRIVATE_DASHBOARD, "--no-dashboard"]
-        if not self.interface and not _ADDRESS_FLAGS.intersection(self._site_words):
-            arguments += ["--host", '"$(hostname)"']  # or the worker listens on every interface
-        if math.isfinite(self.lifetime):
-            # Workers that leave at different times can hand their results to one another.
-            stagger = min(self.lifetime / 20, units.MINUTE)
-            arguments += ["--lifetime-stagger", f"{stagger:g}s"]
-        arguments += self._site_arguments
-        if math.isfinite(self.lifetime):
-            arguments += ["--lifetime", f"{self.lifetime:.0f}s"]
-        if security:
-            # dask-jobqueue would write these paths into the script unquoted.
-            files = security.get_tls_config_for_role("worker")
-            for part in ("ca_file", "cert", "key"):
-                if files[part]:
-                    arguments += [spelled(f"tls_{part}"), shlex.quote(files[part])]
-        return self._job_class(scheduler, name, worker_extra_args=arguments, **self._options)
 
-    def _resources(self) -> dict[str, Any]:
-        cores, memory = self._required("cores", "8"), self._required("memory", "16GB")
-        units.n_bytes(memory, "--memory")
-        processes = self._placement.processes or self.configured("processes")
-        if processes and processes > cores:
-            raise ValueError(
-                f"Each worker process needs a core, and a job has {processes} processes on "
-                f"{cores}. Lower --processes or raise --cores."
-            )
-        walltime = self._placement.walltime
-        return {"cores": cores, "memory": memory, "processes": processes, "walltime": walltime}
+def lifetime(placement: Placement) -> float:
+    """Seconds after which a worker retires."""
+    walltime = str(placement.setting("walltime") or "UNLIMITED")
+    limit = units.walltime_seconds(walltime, str(placement.cluster))
+    site = dict(pairwise(_site_words(placement))).get("--lifetime")
+    asked = placement.lifetime or site or dask.config.get("distributed.worker.lifetime.duration")
+    if asked is None:
+        # The margin covers starting Python and handing results over.
+        return max(limit - min(max(limit / 10, units.MINUTE), 10 * units.MINUTE), limit / 2)
+    if (seconds := units.seconds(asked, "--lifetime")) >= limit:
+        raise ValueError(
+            f"Workers must retire before their walltime of {walltime}, and their lifetime is "
+            f"{asked}. Shorten --lifetime or lengthen --walltime."
+        )
+    return seconds
 
-    def _required(self, name: str, example: str) -> Any:
-        value = getattr(self._placement, name) or self.configured(name)
-        if value is None:
+
+def _site_words(placement: Placement) -> list[str]:
+    arguments = placement.configured("worker-extra-args") or []
+    return " ".join(map(str, arguments)).replace("=", " ").split()
+
+
+def _resources(placement: Placement) -> dict[str, Any]:
+    found = {name: placement.setting(name) for name in ("cores", "memory", "processes", "walltime")}
+    for name, example in (("cores", "8"), ("memory", "16GB")):
+        if found[name] is None:
             raise ValueError(
                 f"A worker job needs its {name}. Give --{name} {example}, "
-                f"or set jobqueue.{self.system}.{name} in Dask's configuration."
+                f"or set jobqueue.{placement.cluster}.{name} in Dask's configuration."
             )
-        return value
+    units.n_bytes(found["memory"], "--memory")
+    if (found["processes"] or 1) > found["cores"]:
+        raise ValueError(
+            f"Each worker process needs a core, and a job has {found['processes']} processes on "
+            f"{found['cores']}. Lower --processes or raise --cores."
+        )
+    return found
 
-    def _names(self) -> dict[str, Any]:
-        """Text from flags is quoted. The site's own is not, since it may hold $TMPDIR."""
-        names: dict[str, Any] = {"python": self.configured("python") or shlex.quote(sys.executable)}
-        for name in ("queue", "account", "job_name", "interface", "local_directory"):
-            if (text := self._text(name)) is not None:
-                names[name] = shlex.quote(text)
-        if (folder := self._text("log_directory")) is not None:
-            names["log_directory"] = _QuotedPath(folder)
-        if "account" in names and self.system in ("sge", "lsf"):
-            quoted = names.pop("account")
-            # For LSF, dask-jobqueue adds quotes itself.
-            names["project"] = self._placement.account if self.system == "lsf" else quoted
-        return names
 
-    def _text(self, name: str) -> str | None:
-        text = getattr(self._placement, name)
-        if text is not None and (not text.isprintable() or set(text) & set('"\\')):
+def _names(placement: Placement) -> dict[str, Any]:
+    """Text from flags is quoted. The site's own is not, since it may hold $TMPDIR."""
+    names: dict[str, Any] = {
+        "python": placement.configured("python") or shlex.quote(sys.executable)
+    }
+    for name in ("queue", "account", "job_name", "interface", "local_directory", "log_directory"):
+        if (text := getattr(placement, name)) is None:
+            continue
+        if not text.isprintable() or set(text) & set('"\\'):
             raise ValueError(
                 f"A job script cannot hold line breaks, double quotes or backslashes, and "
                 f"{spelled(name)} is {text!r}. Leave them out."
             )
-        return text
-
-    def _lifetime(self) -> float:
-        """Seconds after which a worker retires."""
-        walltime = str(self._placement.walltime or self.configured("walltime") or "UNLIMITED")
-        limit = units.walltime_seconds(walltime, self.system)
-        asked = self._placement.lifetime or self._site_lifetime()
-        if asked is None:
-            # The margin covers starting Python and handing results over.
-            margin = min(max(limit / 10, units.MINUTE), 10 * units.MINUTE)
-            return max(limit - margin, limit / 2)
-        lifetime = units.seconds(asked, "--lifetime")
-        if lifetime >= limit:
-            raise ValueError(
-                f"Workers must retire before their walltime of {walltime}, and their lifetime is "
-                f"{asked}. Shorten --lifetime or lengthen --walltime."
-            )
-        return lifetime
-
-    def _site_lifetime(self) -> str | None:
-        if "--lifetime" in self._site_words[:-1]:
-            return self._site_words[self._site_words.index("--lifetime") + 1]
-        return dask.config.get("distributed.worker.lifetime.duration")
+        if name == "account" and placement.cluster in ("sge", "lsf"):
+            # For LSF, dask-jobqueue adds quotes itself.
+            names["project"] = text if placement.cluster == "lsf" else shlex.quote(text)
+        else:
+            names[name] = _QuotedPath(text) if name == "log_directory" else shlex.quote(text)
+    return names
 
 
 @dataclass(frozen=True)

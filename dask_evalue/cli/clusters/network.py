@@ -3,6 +3,7 @@
 import os
 import socket
 from pathlib import Path
+from typing import Any
 
 import dask.config
 from distributed import Security
@@ -16,9 +17,15 @@ LOOPBACK = "127.0.0.1"
 PRIVATE_DASHBOARD = f"{LOOPBACK}:0"
 
 
-def listen_on(interface: str | None) -> dict[str, str]:
-    """One address, where Dask's default is all of them."""
-    return {"interface": interface} if interface else {"host": socket.gethostname()}
+def server_options(interface: str | None, security: Security | None) -> dict[str, Any]:
+    """For a scheduler or a worker: one address, where Dask's default is all of them."""
+    return {
+        **({"interface": interface} if interface else {"host": socket.gethostname()}),
+        "protocol": "tls" if security else "tcp",
+        "security": security,
+        "dashboard": False,
+        "dashboard_address": PRIVATE_DASHBOARD,
+    }
 
 
 def site_security() -> Security | None:
@@ -27,10 +34,14 @@ def site_security() -> Security | None:
     return Security(require_encryption=True) if configured else None
 
 
-def key_folder(placement: Placement, system: str) -> Path:
+def needs_key(placement: Placement) -> bool:
+    return placement.tls and not site_security()
+
+
+def key_folder(placement: Placement) -> Path:
     """A folder that every node can read."""
-    configured = dask.config.get(f"jobqueue.{system}.shared-temp-directory", None) or "."
-    folder = Path(placement.shared_temp_directory or os.path.expandvars(configured)).expanduser()
+    configured = os.path.expandvars(placement.configured("shared-temp-directory") or ".")
+    folder = Path(placement.shared_temp_directory or configured).expanduser()
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise NotADirectoryError(
             f"The TLS key needs a writable folder that every node sees, and {str(folder)!r} is "
@@ -40,7 +51,7 @@ def key_folder(placement: Placement, system: str) -> Path:
 
 
 def write_key(path: Path) -> None:
-    """Write a new key and its certificate, whole or not at all, for the owner's eyes only."""
+    """Write a new key and its certificate, for the owner's eyes only."""
     require("cryptography", "hpc")
     fresh = Security.temporary()
     with replacing(path) as draft:
@@ -48,8 +59,10 @@ def write_key(path: Path) -> None:
         draft.write_text(fresh.tls_worker_key + fresh.tls_worker_cert)
 
 
-def security_from(key: Path | str) -> Security:
-    """Trust exactly those who hold `key`, which is a file from `write_key` or its text."""
+def security_for(placement: Placement, key: Path | str | None) -> Security | None:
+    """Trust exactly those who hold `key`, a file from `write_key` or its text; else the site's."""
+    if key is None:
+        return site_security() if placement.tls else None
     roles = ("client", "scheduler", "worker")
     files = {f"tls_{role}_{part}": str(key) for role in roles for part in ("key", "cert")}
     return Security(require_encryption=True, tls_ca_file=str(key), **files)

@@ -3,6 +3,7 @@
 import math
 import re
 
+import dask.config
 from dask.utils import parse_bytes, parse_timedelta
 
 MINUTE, HOUR, DAY = 60, 3_600, 86_400
@@ -24,6 +25,10 @@ def seconds(text: str, name: str) -> float:
     if not duration > 0:
         raise ValueError(f"{name} must be a positive time such as 90s, 10m or 2h, not {text!r}.")
     return duration
+
+
+def configured_seconds(key: str) -> float:
+    return seconds(dask.config.get(key), key)
 
 
 def n_bytes(text: str | int, name: str) -> int:
