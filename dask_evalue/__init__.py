@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from dask_evalue._version import __version__
 from dask_evalue.errors import EValueWarning
+from dask_evalue.warning_filters import filters_kept
 
 if TYPE_CHECKING:
     from dask_evalue.api import (
@@ -60,7 +61,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names.split():
-            return getattr(import_module(f"{__name__}.{module}"), name)
+            with filters_kept():
+                return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

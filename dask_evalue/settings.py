@@ -1,4 +1,7 @@
-"""Site-wide defaults and limits, read from `dask.config` under the key `evalue`."""
+"""Site-wide defaults and limits, read from `dask.config` under the key `evalue`.
+
+The defaults stay here, since the configuration is the caller's.
+"""
 
 from typing import Any
 
@@ -18,11 +21,9 @@ DEFAULTS: dict[str, Any] = {
         "terms": 200_000,
     },
 }
-dask.config.update_defaults({"evalue": DEFAULTS})
 
 
 def current() -> dict[str, Any]:
-    """Leaving a `dask.config.set` block that began before this import takes the defaults too."""
     return dask.config.merge(DEFAULTS, dask.config.get("evalue", {}))
 
 

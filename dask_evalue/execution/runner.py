@@ -17,6 +17,7 @@ from dask_evalue.execution.plan import Plan
 from dask_evalue.execution.process import ignore_interrupts, tuned_process
 from dask_evalue.execution.progress import Progress
 from dask_evalue.io.table import Partitions, Piece
+from dask_evalue.warning_filters import filters_kept
 
 _WORTH_A_TASK = 0.004  # seconds
 _WORTH_A_SLICE = 0.2  # seconds; another worker may have to fetch the whole block for it
@@ -39,11 +40,13 @@ class Runner:
         self._exit = ExitStack()
 
     def __enter__(self) -> Self:
-        self._exit.enter_context(tuned_process())
         # Jupyter interrupts the kernel's children too, and a local worker would exit for good.
         cluster = getattr(self.client, "cluster", None)
         if "ipykernel" in sys.modules and getattr(cluster, "processes", None) is True:
             self.client.run(ignore_interrupts, on_error="ignore")
+        # Last, since nothing lifts these if entering fails.
+        self._exit.enter_context(filters_kept())
+        self._exit.enter_context(tuned_process())
         return self
 
     def __exit__(self, *error: object) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dask_evalue.arrays import Array
+from dask_evalue.warning_filters import filters_kept
 
 _SETTINGS = {"Power": "power", "NegativeBinomial": "alpha"}
 _PLAIN = (
@@ -28,7 +29,8 @@ def inverse_link(description: Mapping[str, Any], eta: Array) -> Array:
         return eta
     if name not in (*_PLAIN, *_SETTINGS):
         raise ValueError(f"The link must be one of statsmodels' own, but it is {name!r}.")
-    from statsmodels.genmod.families import links
+    with filters_kept():
+        from statsmodels.genmod.families import links
 
     settings = [description[_SETTINGS[name]]] if name in _SETTINGS else []
     return getattr(links, name)(*settings).inverse(eta)

@@ -8,12 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 
 from dask_evalue.arrays import Array
 from dask_evalue.atomic import atomic_directory, set_aside
 from dask_evalue.results import format1
 from dask_evalue.results.record import Record
+from dask_evalue.warning_filters import filters_kept
+
+with filters_kept():
+    import zarr
 
 FORMAT = 1
 _READERS = {1: format1.decode}

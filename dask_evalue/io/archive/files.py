@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 
 from dask_evalue.errors import listing, require, warn
 from dask_evalue.io.archive.merge import Mosaic, merge
 from dask_evalue.io.files import WEB, File
+from dask_evalue.warning_filters import filters_kept
+
+with filters_kept():
+    import zarr
 
 Shapes = dict[str, tuple[int, ...]]
 
