@@ -1,8 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+FLOORS := build/floors
+# One file for each library that we lean on: about a minute in all.
+FLOOR_TESTS := archive_reading csv estimator families formulas parquet storage views
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs test-floors
 
 demo: $(VENV)/installed
 	@$(BIN)/dask-evalue demo
@@ -14,6 +17,20 @@ lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
+	@cp build/docs/README.html build/docs/index.html
+	@echo Open build/docs/index.html
+
+test-floors: $(FLOORS)/installed
+	$(FLOORS)/bin/pytest -n 2 --dist loadfile -ra $(FLOOR_TESTS:%=tests/test_%.py) $(PYTEST_ARGS)
+
+$(FLOORS)/installed: pyproject.toml .ci/floors.py
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(FLOORS)/bin/python .ci/floors.py > $(FLOORS)/constraints.txt
+	$(FLOORS)/bin/python -m pip install --quiet -c $(FLOORS)/constraints.txt --editable '.[test]'
+	@touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
