@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import process_state
 import pytest
+from distributed import Client, LocalCluster
 from samples import binary
 
 import dask_evalue as de
@@ -38,7 +39,7 @@ def test_calls_change_nothing_in_a_new_process(place, loads_a_result, tmp_path):
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's allocator is tuned")
 @pytest.mark.parametrize("retitled", [False, True])
-def test_a_worker_reuses_memory_for_our_tasks_only(client, retitled):
+def test_a_worker_reuses_memory_for_our_tasks_only(retitled):
     def during_and_after():
         with pytest.MonkeyPatch.context() as patch:
             if retitled:  # as by setproctitle
@@ -47,7 +48,12 @@ def test_a_worker_reuses_memory_for_our_tasks_only(client, retitled):
         process_state.wait_for_the_allocator()
         return during, process_state.page_faults()
 
-    during, after = client.submit(during_and_after, pure=False).result()
+    # A new worker, since the gaps in a used heap are reused whatever the settings.
+    with (
+        LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        during, after = client.submit(during_and_after).result()
     assert during < 64 < after
 
 
