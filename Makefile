@@ -2,8 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FLOORS := build/floors
-# One file for each library that we lean on: about a minute in all.
-FLOOR_TESTS := archive_reading csv estimator families formulas parquet storage views
+# Those that lean hardest on other libraries: about a minute in all.
+FLOOR_TESTS := archive_reading csv estimator formulas inputs parquet storage views
 
 .PHONY: demo test lint docs test-floors
 
