@@ -29,7 +29,7 @@ test-floors: $(FLOORS)/installed
 $(FLOORS)/installed: pyproject.toml .ci/floors.py
 	$(PYTHON) -m venv --clear $(FLOORS)
 	$(FLOORS)/bin/python .ci/floors.py > $(FLOORS)/constraints.txt
-	$(FLOORS)/bin/python -m pip install --quiet -c $(FLOORS)/constraints.txt --editable '.[test]'
+	$(FLOORS)/bin/python -m pip install --quiet --no-compile -c $(FLOORS)/constraints.txt -e '.[test]'
 	@touch $@
 
 $(BIN)/python:
