@@ -199,10 +199,11 @@ def test_archives_that_do_not_fit_are_refused(dataset, change, message):
         read([dataset, change(dataset)], ["rain"])
 
 
-def test_times_that_never_meet_are_warned_of(dataset):
+def test_times_that_never_meet_are_named_as_the_cause(dataset):
     noon = dataset[["heat"]].assign_coords(time=dataset["time"] + pd.Timedelta("12h"))
-    with pytest.warns(EValueWarning, match="No value of 'time'"):
-        open_table([dataset[["rain"]], noon], {})
+    with pytest.raises(ValueError, match=r"No value of 'time'.*'heat' runs from 2000-01-01 12:00"):
+        read([dataset[["rain"]], noon], ["rain", "heat"])
+    assert read([dataset[["rain"]], noon], ["rain"])["rain"].count() == 120
 
 
 @pytest.mark.parametrize("form", ["store", "dask", "parts"])

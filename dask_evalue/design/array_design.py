@@ -12,14 +12,15 @@ from scipy import sparse
 
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block
+from dask_evalue.design.outliers import Outliers, sample_rows
 from dask_evalue.design.protocol import GROUPS, Layout, finish
-from dask_evalue.design.summary import DataSummary, Range, Suspects
+from dask_evalue.design.summary import DataSummary, Range
 from dask_evalue.errors import listing
 from dask_evalue.io.frames import refuse_duplicates
 from dask_evalue.io.labels import Labels, label_keys
 from dask_evalue.io.stored import Aligned, check_indexes, is_instance, unwrap
 from dask_evalue.io.table import Partitions, Piece, Scan
-from dask_evalue.io.variables import Codes, as_labels, as_numbers, missing_rows
+from dask_evalue.io.variables import Codes, as_labels, as_numbers, has_long_integers, missing_rows
 from dask_evalue.settings import limit
 
 
@@ -54,7 +55,9 @@ class ArrayBuilder:
             summary.lengths, summary.columns = [len(piece["y"])], ranges
             summary.n_dropped = len(piece["y"]) - len(X)
             with_response = Range.join([ranges, Range.of(block.y[:, None])])
-            summary.suspects = Suspects.of([*X.T, block.y], with_response)
+            rows = sample_rows(len(X))
+            sample = np.column_stack([X[rows], block.y[rows]])
+            summary.outliers = Outliers.of([*X.T, block.y], with_response, sample)
             if groups is not None:
                 summary.labels[GROUPS] = Labels.of([groups], keys)
         return finish(block, self.names, self.response, summary)
@@ -65,7 +68,7 @@ class ArrayBuilder:
         codes = (*self.codes.get(None, ()), *self.codes.get(name, ()))
         if role != "groups":
             return as_numbers(stored, codes, name).astype(float, copy=False)
-        if stored.dtype.kind in "biuf":
+        if stored.dtype.kind in "biuf" and not has_long_integers(stored):
             return as_numbers(stored, codes, name)
         return as_labels(stored, codes)
 
@@ -154,7 +157,7 @@ class ArrayDesign:
             summary.missing |= self._wide_missing
             return self._wide_doubts
         names = [*self.layout.columns, self.layout.response]
-        return summary.suspects.warnings(names) if summary.suspects else []
+        return summary.outliers.warnings(names) if summary.outliers else []
 
     def align_tiles(self, scan: Scan) -> None:
         """Find the rows that any tile lacks, so that all tiles can leave out the same ones."""
@@ -169,7 +172,7 @@ class ArrayDesign:
         self.builder = replace(self.builder, excluded=np.unique(np.concatenate(gaps)))
         for index, tile in enumerate(self.tiles):
             names = [*(self.layout.columns[j] for j in tile), self.layout.response]
-            self._wide_doubts += summaries[index].suspects.warnings(names)
+            self._wide_doubts += summaries[index].outliers.warnings(names)
             self._wide_missing |= summaries[index].missing
             self._wide_ranges.append(summaries[index].columns)
             summaries[index].verify()

@@ -33,6 +33,8 @@ class Binding:
     def partitions(self, table: Table) -> Partitions:
         if absent := [name for name in self.columns if name not in table.columns]:
             raise ValueError(f"The data must have the model's columns, but lack {listing(absent)}.")
+        for variable in self.variables.values():
+            variable.check(table.columns[variable.column])
         return table.partitions(self.columns, self.only_labels)
 
     def within(self, variable: str, labels: Sequence[Any]) -> "Binding":
@@ -95,6 +97,10 @@ def bind(
         for name in expression.variables
     }
     only_labels = {v.column for v in variables.values() if v.kind != "date"} - as_numbers
+    variables = {n: replace(v, is_label=v.column in only_labels) for n, v in variables.items()}
+    if check := getattr(table, "check_repetition", None):  # only an archive broadcasts
+        response = [variables[name].column for name in formula.response.variables]
+        check(response, [variable.column for variable in variables.values()], not_in_dot)
     return Binding(
         formula,
         variables,

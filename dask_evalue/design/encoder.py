@@ -14,7 +14,7 @@ from dask_evalue.arrays import Array
 from dask_evalue.formula import factors, transforms
 from dask_evalue.formula.expressions import BASES, Expression
 from dask_evalue.formula.parsing import RandomTerm, Term, term_name
-from dask_evalue.io.labels import joint_keys
+from dask_evalue.io.labels import joint_keys, label_warnings
 from dask_evalue.io.table import Piece
 from dask_evalue.io.variables import Variable
 
@@ -57,7 +57,7 @@ class Encoder:
 
     def read(self, piece: Piece, names: Iterable[str] | None = None) -> dict[str, Any]:
         chosen = self.variables if names is None else {n: self.variables[n] for n in names}
-        return {name: variable.read(piece[variable.column]) for name, variable in chosen.items()}
+        return {name: variable.take(piece) for name, variable in chosen.items()}
 
     def evaluate(self, expression: Expression, values: Values) -> Any:
         if expression.is_name:
@@ -105,6 +105,14 @@ class Encoder:
                 )
             coded = iter(self.code(effects))
             blocks = tuple(tuple(next(coded) for _ in term.effects) for term in terms)
+            for term, (effect, *_) in zip(terms, blocks, strict=True):
+                has_levels = any(factor in self.levels for factor in effect.factors)
+                if term.independent and (has_levels or self.width(effect) > 1):
+                    raise ValueError(
+                        f"|| takes effects of one numeric column each, but {effect.name!r} is not "
+                        "one. Use |; or, for an independent effect at each level of a factor f, "
+                        "write (1 | g) + (1 | g:f)."
+                    )
             groupings.append(Grouping(terms[0].group, blocks))
         return tuple(groupings)
 
@@ -156,6 +164,11 @@ class Encoder:
     @cached_property
     def _codings(self) -> dict[tuple[Expression, bool], tuple[Array, list[str]]]:
         return {}
+
+    @cached_property
+    def level_warnings(self) -> list[str]:
+        levels = {factor.text: np.array(found, object) for factor, found in self.levels.items()}
+        return [message for pair in levels.items() for message in label_warnings(*pair)]
 
     @cached_property
     def level_keys(self) -> dict[Expression, Array]:

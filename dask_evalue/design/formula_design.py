@@ -12,11 +12,14 @@ from dask_evalue.block import Block, RandomColumns
 from dask_evalue.design.binding import Binding
 from dask_evalue.design.encoder import Coded, Encoder, Grouping, Values
 from dask_evalue.design.learning import complete_rows, learn_encoder
+from dask_evalue.design.outliers import Outliers, sample_rows
 from dask_evalue.design.protocol import GROUPS, Layout, finish
-from dask_evalue.design.summary import DataSummary, Range, Suspects
+from dask_evalue.design.ranges import Variation
+from dask_evalue.design.slopes import slope_warnings
+from dask_evalue.design.summary import DataSummary, Range
 from dask_evalue.errors import listing
 from dask_evalue.formula.parsing import Term
-from dask_evalue.io.labels import Labels
+from dask_evalue.io.labels import Labels, label_warnings
 from dask_evalue.io.table import POSITION, Partitions, Piece, Scan, Table, count_rows, piece_length
 from dask_evalue.io.variables import calendar_of
 from dask_evalue.settings import enforce
@@ -58,6 +61,9 @@ class FormulaBuilder:
         )
         if summary:
             self._inspect(piece, values, summary)
+            for grouping, (groups, Z) in zip(self.groupings, block.random, strict=True):
+                if Z.shape[1] > 1:  # the first column is the intercept, if there is one
+                    summary.slopes[grouping.name] = Variation.of(groups, Z[:, 1:])
         return finish(block, self._term_of_column, self.layout.response, summary)
 
     def knowing(self, summary: DataSummary) -> "FormulaBuilder":
@@ -80,7 +86,9 @@ class FormulaBuilder:
         columns = [values[name] for name in self.numeric_variables]
         if columns and len(columns[0]):
             ends = np.array([(column.min(), column.max()) for column in columns], dtype=float)
-            summary.suspects = Suspects.of(columns, Range(*ends.T))
+            rows = sample_rows(len(columns[0]))
+            sample = np.array([column[rows] for column in columns]).T
+            summary.outliers = Outliers.of(columns, Range(*ends.T), sample)
         for name, variable in self.binding.variables.items():
             dated = variable.kind == "date" and not variable.part
             if dated and (calendar := calendar_of(piece[variable.column])):
@@ -115,7 +123,14 @@ class FormulaDesign:
         return summary.columns
 
     def doubts(self, summary: DataSummary) -> list[str]:
-        return summary.suspects.warnings(self.builder.numeric_variables) if summary.suspects else []
+        builder, found = self.builder, list(self.builder.encoder.level_warnings)
+        if summary.outliers:
+            found += summary.outliers.warnings(builder.numeric_variables)
+        groups = {GROUPS: builder.binding.groups} | {g.name: g.group for g in builder.groupings}
+        for key, labels in summary.labels.items():
+            for factor, column in zip(groups.get(key) or (), labels.columns, strict=False):
+                found += label_warnings(factor.text, column)
+        return found + slope_warnings(builder.encoder, builder.groupings, summary)
 
 
 def _layout(binding: Binding, table: Table, encoder: Encoder, terms: Sequence[Coded]) -> Layout:

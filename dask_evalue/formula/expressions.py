@@ -113,6 +113,8 @@ class Expression:
         function = function_name(node)
         if function in ("C", "offset"):
             return operands[0]
+        if isinstance(node, ast.Compare) and type(node.ops[0]) not in (ast.Eq, ast.NotEq):
+            operands = self._as_ranks(operands)
         try:
             with np.errstate(all="ignore"):  # the rows that go wrong are counted later
                 return self._apply(node, function, [_widen(part) for part in operands], stateful)
@@ -120,6 +122,26 @@ class Expression:
             raise self._refusal(
                 f"its arguments are of the wrong number or kind ({error})"
             ) from None
+
+    def _as_ranks(self, sides: list[Any]) -> list[Any]:
+        """An ordered factor is compared by its own order, and not by the alphabet."""
+        orders = [side.categories for side in sides if getattr(side, "ordered", False)]
+        if not orders:
+            return sides
+        if not orders[0].equals(orders[-1]):
+            raise self._refusal("the two factors order their levels differently")
+        ranks = []
+        for side in sides:
+            labels = np.atleast_1d(np.asarray(side, dtype=object))
+            ranks.append(
+                side.codes if getattr(side, "ordered", False) else orders[0].get_indexer(labels)
+            )
+            if (ranks[-1] < 0).any():
+                if orders[0].dtype.kind in "iuf" and orders[0].is_monotonic_increasing:
+                    return sides
+                unknown = labels[ranks[-1] < 0][0]
+                raise self._refusal(f"{unknown!r} is not among the levels {listing(orders[0])}")
+        return ranks
 
     @staticmethod
     def _apply(node: Any, function: str | None, operands: list[Any], stateful: Stateful) -> Any:

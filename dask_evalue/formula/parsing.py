@@ -23,6 +23,7 @@ _QUOTES = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`""")
 class RandomTerm:
     effects: tuple[Term, ...]
     group: Term
+    independent: bool = False  # written with ||
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ def _random_terms(left: str, *right: str) -> list[RandomTerm]:
         )
     independent = len(right) == 2
     blocks = [(effect,) for effect in effects] if independent else [tuple(effects)]
-    return [RandomTerm(block, group) for group in groups for block in blocks]
+    return [RandomTerm(block, group, independent) for group in groups for block in blocks]
 
 
 def _tree(text: str) -> Any:
@@ -129,7 +130,28 @@ def _tree(text: str) -> Any:
     for token in _tokens(tree):
         if token.kind is Token.Kind.NAME and token.token == "1":
             token.token = _COLUMN_ONE
+    for node in _walk(tree):
+        _refuse_power(node)
     return tree
+
+
+def _refuse_power(node: Any) -> None:
+    """In the algebra of terms, x**2 and x*x are just x, which nobody means."""
+    if not isinstance(node, ASTNode) or node.operator.symbol not in ("**", "^", "*", ":"):
+        return
+    left, right = node.args
+    is_power = node.operator.symbol in ("**", "^")
+    if is_power:
+        parts = [part for part in _walk(left) if not isinstance(part, ASTNode) or not part.args]
+        names = [part for part in parts if getattr(part, "kind", None) is not Token.Kind.VALUE]
+        left = names[0] if len(names) == 1 else None
+    if isinstance(left, Token) and (is_power or (isinstance(right, Token) and left == right)):
+        name = left.token
+        name = f"`{name}`" if left.kind is Token.Kind.NAME and not name.isidentifier() else name
+        raise ValueError(
+            f"Outside I(), {node.operator.symbol} crosses terms, and {name} crossed with itself is "
+            f"just {name}. For a power, write I({name}**{right if is_power else 2})."
+        )
 
 
 def _walk(tree: Any) -> list[Any]:

@@ -7,9 +7,11 @@ from typing import Any
 
 import dask
 import numpy as np
+import pandas as pd
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dask_evalue.io.frames import describe
+from dask_evalue.errors import listing
+from dask_evalue.io.frames import FrameTable, describe
 from dask_evalue.io.stored import check_indexes, is_instance, unwrap
 from dask_evalue.io.table import Partitions, Piece, Scan, Table, count_rows
 
@@ -22,6 +24,12 @@ def attach(table: Table, arrays: Mapping[str, Any], scan: Scan) -> Table:
         if all(is_instance(array, "xarray", "DataArray") for array in arrays.values()):
             import xarray as xr
 
+            if extra := {d for a in arrays.values() for d in a.dims} - set(table.dataset.dims):
+                raise ValueError(
+                    f"weights, offset and groups must lie along the archive's dimensions, "
+                    f"{listing(table.dataset.dims)}, but one has {listing(extra)}. Add it to the "
+                    "Dataset, and give its name."
+                )
             xr.align(table.dataset, *arrays.values(), join="exact")
             return type(table)(table.dataset.assign_coords(arrays))  # type: ignore[call-arg]
         raise TypeError(
@@ -29,9 +37,9 @@ def attach(table: Table, arrays: Mapping[str, Any], scan: Scan) -> Table:
             "variable's name or a DataArray, not a plain array."
         )
     frame = getattr(table, "frame", None)
-    if dask.is_dask_collection(frame):
-        series = {name: a for name, a in arrays.items() if hasattr(a, "map_partitions")}
-        table = type(table)(frame.assign(**series))  # type: ignore[call-arg, union-attr]
+    series = {name: a for name, a in arrays.items() if hasattr(a, "map_partitions")}
+    if series and dask.is_dask_collection(frame):
+        table = FrameTable(frame.assign(**series), {})  # type: ignore[union-attr]
         arrays = {name: array for name, array in arrays.items() if name not in series}
     check_indexes({"the data": frame, **arrays})
     return _Attached(table, arrays, scan) if arrays else table
@@ -43,6 +51,7 @@ class _Attached:
     def __init__(self, table: Table, arrays: Mapping[str, Any], scan: Scan) -> None:
         self.table, self.scan = table, scan
         self.arrays = {name: unwrap(array, name) for name, array in arrays.items()}
+        self.indexes = {name: a.index for name, a in arrays.items() if isinstance(a, pd.Series)}
         self.columns = dict(table.columns) | {
             name: replace(describe(array.dtype), in_dot=False)
             for name, array in self.arrays.items()
@@ -53,7 +62,19 @@ class _Attached:
         lengths = count_rows(inner, self.scan)
         starts, graph = np.cumsum([0, *lengths]).tolist(), dict(inner.graph)
         nodes = list(inner.nodes)
+        for name, index in self.indexes.items():
+            if (
+                dask.is_dask_collection(getattr(self.table, "frame", None))
+                and len(index) == starts[-1]
+            ):
+                expected = (DataNode(None, index[a:b]) for a, b in pairwise(starts))
+                nodes = [
+                    Task(None, _same_index, n, name, i)
+                    for n, i in zip(nodes, expected, strict=True)
+                ]
         for name, array in self.arrays.items():
+            if np.isnan(array.shape[0]):
+                array = self.arrays[name] = array.copy().compute_chunk_sizes()
             if array.shape != (starts[-1],):
                 raise ValueError(
                     f"{name} must have one value for each of the data's {starts[-1]:,} rows, but "
@@ -69,6 +90,13 @@ class _Attached:
                 Task(None, _with_column, n, name, p) for n, p in zip(nodes, parts, strict=True)
             ]
         return Partitions(nodes, graph, lengths, inner.in_memory)
+
+
+def _same_index(piece: pd.DataFrame, name: str, index: pd.Index) -> pd.DataFrame:
+    """Rows are paired by position. A partition that is numbered from 0 has no labels to differ."""
+    if not piece.index.equals(pd.RangeIndex(len(piece))) or not index.is_monotonic_increasing:
+        check_indexes({"the data": piece, name: index.to_series()})
+    return piece
 
 
 def _with_column(piece: Piece, name: str, values: Any) -> Piece:

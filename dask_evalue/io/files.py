@@ -22,6 +22,7 @@ WEB = ("http://", "https://")
 
 _GLOB = re.compile(r"[*?\[]")
 _ZARR_METADATA = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
+_MARKERS = ("/_SUCCESS", "_metadata", ".crc", "_$folder$")
 _TIMES = ("mtime", "LastModified", "last_modified", "updated", "created", "ETag")
 _SIGNATURES: dict[bytes, Format] = {
     b"PAR1": "Parquet",
@@ -132,12 +133,13 @@ def _is_zarr(fs: Any, path: str) -> bool:
 def _contents(fs: Any, path: str) -> list[str]:
     """The data files and stores at or under `path`, without markers such as _SUCCESS."""
     if not fs.isdir(path) or _is_zarr(fs, path):
-        return [] if path.endswith(("/_SUCCESS", "_metadata", ".crc")) else [path]
+        return [] if path.endswith(_MARKERS) else [path]
     found: list[str] = []
     for entry in fs.ls(path, detail=True):
         inner = entry["name"].rstrip("/")
         name = inner.rpartition("/")[2]
-        if inner != path.rstrip("/") and ("=" in name or not name.startswith((".", "_"))):
+        is_hidden = ("=" not in name and name.startswith((".", "_"))) or inner.endswith(_MARKERS)
+        if inner != path.rstrip("/") and not is_hidden:
             found += [inner] if entry["type"] == "file" else _contents(fs, inner)
     return found
 
@@ -153,9 +155,18 @@ def _identify(fs: Any, path: str, url: str, root: str) -> File:
             _require_ranges(stream, url)
         if magic.startswith(b"PK\x03\x04"):
             kind = _zipped_format(stream, url)
+        elif kind == "CSV" and _has_user_block(stream, info.get("size") or 0):
+            kind = "netCDF"
     folders = path.removeprefix(root).split("/")[:-1]
     keys = dict(folder.split("=", 1) for folder in folders if "=" in folder)
     return File(fs, path, url, kind, info.get("size"), keys, magic)
+
+
+def _has_user_block(stream: IO[bytes], size: int) -> bool:
+    """HDF5 may start after 512 bytes of anything, or 1,024, and so on."""
+    stream.seek(0)
+    head = stream.read(min(size, 2**16 + 8))
+    return any(head.startswith(b"\x89HDF\r\n\x1a\n", 2**power) for power in range(9, 17))
 
 
 def _require_ranges(stream: IO[bytes], url: str) -> None:

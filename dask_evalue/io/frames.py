@@ -54,7 +54,8 @@ def describe(dtype: Any, values: Any = None) -> Column:
     if isinstance(dtype, pd.CategoricalDtype):
         # Dask marks categories that it has not seen with a placeholder.
         known = "__UNKNOWN_CATEGORIES__" not in dtype.categories
-        return Column("text", levels=tuple(dtype.categories.tolist()) if known else None)
+        levels = tuple(dtype.categories.tolist()) if known else None
+        return Column("text", levels=levels, ordered=bool(dtype.ordered))
     if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype):
         return Column("date")
     if dtype.kind in "biufcm" or types.is_numeric_dtype(dtype):

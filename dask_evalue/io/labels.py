@@ -1,5 +1,6 @@
 """Labels as 64-bit keys that do not depend on the container, so 7, 7.0 and "7" are one label."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,8 @@ import pandas as pd
 from dask_evalue.arrays import Array, scramble
 
 _INTEGER = r"0|-?[1-9][0-9]{0,17}"
+_INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
+_COMPARED = 200_000  # labels; more would take seconds
 
 
 def label_keys(values: Any) -> Array:
@@ -59,6 +62,26 @@ def plain(label: Any) -> Any:
     if isinstance(label, float) and label.is_integer():
         return int(label)
     return label if isinstance(label, bool | int | float) else str(label)
+
+
+def label_warnings(name: str, labels: Array) -> list[str]:
+    """Of labels that were probably meant to be one, or that have probably become one."""
+    if labels.dtype.kind == "f" and (abs(labels) > 2**53).any():
+        return [
+            f"{name!r} holds ids such as {abs(labels).max():.0f} as floats, which cannot tell "
+            "neighbours of that size apart. Read it as text, or with dtype='Int64'."
+        ]
+    seen: dict[str, str] = {}
+    for label in labels[:_COMPARED].tolist() if labels.dtype.kind in "OUT" else ():
+        if isinstance(label, str):
+            bare = "".join(unicodedata.normalize("NFKC", label).translate(_INVISIBLE).split())
+            if (twin := seen.setdefault(bare.casefold(), label)) != label:
+                return [
+                    f"{name!r} has labels that differ only in spaces, case or encoding, such as "
+                    f"{twin!a} and {label!a}, and they count as different. If they are the same, "
+                    "spell them alike."
+                ]
+    return []
 
 
 @dataclass(frozen=True)

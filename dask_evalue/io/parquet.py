@@ -19,6 +19,7 @@ from dask_evalue.settings import rows_per_block
 Keys = dict[str, pa.Scalar]
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_LONG_INTEGERS = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 # Arrow's own inference has no dates or floats, and takes the id 007 for 7.
 _KEY_TYPES = {
     r"-?(0|[1-9]\d{0,14})": pa.int64(),
@@ -62,10 +63,14 @@ class ParquetTable:
         if _is_number(first):
             single = pa.float32() in stored or pa.float16() in stored
             return Column("number", single=single, in_dot=in_dot)
-        # Several files need not share their categories, so only one file's order is a promise.
-        declared = pa.types.is_dictionary(first) and len(self._files) == 1
-        levels = _levels(self._files[0], name) if declared else None
-        return Column("text", levels=levels, in_dot=in_dot and not pa.types.is_nested(first))
+        # Several files need not share their categories, unless those are ordered.
+        ordered = pa.types.is_dictionary(first) and first.ordered
+        declared = ordered or (pa.types.is_dictionary(first) and len(self._files) == 1)
+        files = [self._files[i] for i in self._types[name]] if declared else []
+        orders = set(for_each(lambda file: _levels(file, name), files)) - {None}
+        levels = next(iter(orders)) if len(orders) == 1 else None
+        in_dot &= not pa.types.is_nested(first)
+        return Column("text", levels=levels, in_dot=in_dot, ordered=ordered)
 
     def _common_type(self, name: str, is_label: bool) -> pa.DataType:
         types = self._types[name]
@@ -82,7 +87,8 @@ class ParquetTable:
         if all(map(_is_number, found)):
             return pa.int64() if found and all(map(pa.types.is_integer, found)) else pa.float64()
         if all(map(pa.types.is_timestamp, found)):
-            return pa.timestamp("us")
+            zones = {kind.tz for kind in found}
+            return pa.timestamp("us", zones.pop() if len(zones) == 1 else None)
         if is_label:
             return pa.string()
         raise ValueError(
@@ -142,7 +148,9 @@ def _levels(file: File, name: str) -> tuple[Any, ...] | None:
         described = (reader.schema_arrow.pandas_metadata or {}).get("columns", [])
         stored = next((entry["metadata"] for entry in described if entry["name"] == name), None)
         batch = next(reader.iter_batches(1, columns=[name]), None)
-    if batch is None or len(batch[name].dictionary) != (stored or {}).get("num_categories"):
+    if batch is None or len(getattr(batch[name], "dictionary", ())) != (stored or {}).get(
+        "num_categories"
+    ):
         return None
     return tuple(batch[name].dictionary.to_pylist())
 
@@ -159,9 +167,13 @@ def _read(parts: list[tuple[File, Keys, list[int]]], schema: pa.Schema) -> pd.Da
         # Unsafe casts may round a number, but bytes that are not UTF-8 must not pass as text.
         cast = [c.cast(t, t == pa.string()) for c, t in zip(columns, schema.types, strict=True)]
         tables.append(pa.table(cast, schema=schema))
-    return pa.concat_tables(tables).to_pandas(
+    table = pa.concat_tables(tables)
+    # A gap would turn integers into floats, which merge long ids.
+    gappy = {column.type for column in table.columns if column.null_count}
+    nullable = {kind: dtype for kind, dtype in _LONG_INTEGERS.items() if kind in gappy}
+    return table.to_pandas(
         strings_to_categorical=True,
-        types_mapper={pa.bool_(): pd.BooleanDtype()}.get,
+        types_mapper={pa.bool_(): pd.BooleanDtype(), **nullable}.get,
         split_blocks=True,
         use_threads=False,
     )

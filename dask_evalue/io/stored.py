@@ -36,6 +36,7 @@ def unwrap(value: Any, name: str) -> Any:
         )
     if dask.is_dask_collection(value) and hasattr(value, "to_dask_array"):
         numeric = value.ndim == 2 or (value.dtype.kind in "biuf" and _extension(value.dtype))
+        numeric &= not (name.startswith("groups") and value.dtype.kind in "iu")  # ids past 2⁵³
         plain = value.astype(float) if numeric else value
         return (plain.astype(object) if _extension(plain.dtypes) else plain).to_dask_array()
     if isinstance(value, pd.DataFrame):

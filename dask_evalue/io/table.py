@@ -11,6 +11,16 @@ POSITION = "\0position"
 # A DataFrame, or a dict of 1-d arrays, Categoricals or Series of one length.
 Piece = Any
 
+Axis = Literal["time", "latitude", "longitude", "station"]
+
+
+def clock_key(name: str) -> str:
+    """Where a piece may hold the times that a date column's month, hour and so on come from.
+
+    They differ from the column itself for a local clock, or a mean stamped at its interval's end.
+    """
+    return f"{name}\0clock"
+
 
 @dataclass(frozen=True)
 class Column:
@@ -21,6 +31,9 @@ class Column:
     step: float = 0.0  # the scale factor of packed integers
     levels: tuple[Any, ...] | None = None  # a declared order of a factor's levels
     in_dot: bool = True  # whether "." in a formula stands for it; false for coordinates
+    axis: Axis | None = None  # what it means by the CF conventions
+    units: str | None = None
+    ordered: bool = False  # `levels` run from least to greatest
 
 
 @dataclass(frozen=True)

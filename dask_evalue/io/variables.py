@@ -11,7 +11,9 @@ import pandas as pd
 
 from dask_evalue.arrays import Array
 from dask_evalue.errors import listing
-from dask_evalue.io.table import Column
+from dask_evalue.io.labels import plain
+from dask_evalue.io.table import Column, Piece, clock_key
+from dask_evalue.io.units import same_units
 
 Codes = Mapping[str | None, Sequence[Any]]  # missing-value codes by column; None is every column
 
@@ -30,16 +32,41 @@ class Variable:
     part: str | None = None
     codes: tuple[Any, ...] = ()
     calendar: str | None = None  # of a date, once the rows have been seen
+    units: str | None = None
+    order: tuple[Any, ...] | None = None  # the levels of an ordered factor
+    is_label: bool = False  # it serves only as a factor or as groups
 
     @property
     def is_text(self) -> bool:
         return self.kind == "text" or self.part == "season"
 
+    def check(self, column: Column) -> None:
+        """Refuse other data whose column of this name means something else."""
+        if not same_units(self.units, column.units):
+            raise ValueError(
+                f"Values must be in the units of the fit, but {self.column!r} was in "
+                f"{self.units!r} and is now in {column.units!r}. Convert it, and its attribute."
+            )
+
+    def take(self, piece: Piece) -> Any:
+        """`read`, with the parts of a date taken from its own clock if it has one."""
+        clock = clock_key(self.column)
+        return self.read(piece[clock if self.part and clock in piece else self.column])
+
     def read(self, stored: Any) -> Any:
         """A numeric array with NaN for missing, or a Categorical."""
         if self.kind == "date":
             return self._read_dates(stored)
-        if self.kind == "text":
+        if self.order:
+            labels = as_labels(stored, self.codes).rename_categories(plain)
+            used = labels.remove_unused_categories().categories
+            if new := [level for level in used if level not in self.order]:
+                raise ValueError(
+                    f"Every level of {self.column!r} must have been seen in the fit, which ordered "
+                    f"{listing(self.order)}, but {listing(new)} was not. Leave those rows out."
+                )
+            return labels.set_categories(self.order, ordered=True)
+        if self.kind == "text" or (self.is_label and has_long_integers(stored)):
             return as_labels(stored, self.codes)
         return as_numbers(stored, self.codes, self.column)
 
@@ -62,10 +89,13 @@ def find_variable(name: str, columns: Mapping[str, Column], codes: Codes) -> Var
         name = next((c for c in columns if unicodedata.normalize("NFKC", c) == name), name)
     if name in columns:
         declared = (*codes.get(None, ()), *codes.get(name, ()))
-        return Variable(name, columns[name].kind, codes=declared)
+        found = columns[name]
+        order = tuple(map(plain, found.levels)) if found.ordered and found.levels else None
+        return Variable(name, found.kind, codes=declared, units=found.units, order=order)
     dates = [column for column in columns if columns[column].kind == "date"]
     base, _, part = name.rpartition(".")
     matches = [column for column in dates if base in ("", column, f"{column}.dt")]
+    matches = [column for column in matches if columns[column].axis == "time"] or matches
     if part in TIME_PARTS and len(matches) == 1:
         return Variable(matches[0], "date", part)
     close = [column for column in columns if column.casefold() == name.casefold()]
@@ -98,6 +128,20 @@ def as_numbers(stored: Any, codes: Sequence[Any], name: str) -> Array:
     for code in np.array(numeric, dtype=float):
         missing |= abs(values - code) <= _code_tolerance(code)
     return np.where(missing, np.nan, values) if missing.any() else values
+
+
+def has_long_integers(stored: Any) -> bool:
+    """Whether a column holds ids that would be merged if a gap turned them into floats."""
+    if isinstance(stored.dtype, pd.CategoricalDtype):
+        stored = pd.Categorical(stored).categories
+    if stored.dtype.kind == "O":
+        stored = pd.to_numeric(pd.Series(stored, dtype=object).dropna(), errors="coerce")
+    if stored.dtype.kind not in "iu" or stored.dtype.itemsize < 8 or not len(stored):
+        return False
+    return any(
+        pd.notna(end) and end is not np.ma.masked and abs(int(end)) >= 2**53
+        for end in (stored.min(), stored.max())
+    )
 
 
 def _code_tolerance(code: float) -> float:
@@ -162,6 +206,10 @@ def _date_numbers(dates: pd.Index, part: str | None) -> Array:
         import cftime
 
         return np.asarray(cftime.date2num(list(dates), DATE_UNIT, dates[0].calendar), float)
+    if dates.dtype.kind == "O" and len(dates) and getattr(dates[0], "tzinfo", None):
+        # Offsets may differ, as in summer; the parts of each are those of its own clock.
+        local = [date.replace(tzinfo=None) for date in dates]
+        dates = pd.DatetimeIndex(local) if part else pd.to_datetime(list(dates), utc=True)
     stamps = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
     stamps = pd.DatetimeIndex(stamps if stamps.dtype.kind == "M" else list(stamps))
     if part:

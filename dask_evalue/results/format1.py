@@ -32,7 +32,7 @@ _RESULT = (
 )
 _FIT = ("cov_type", "converged", "separated", "n_iterations", "boundary")
 _CLOUD = ("root", "response", "deviations", "owners")
-_VARIABLE = ("column", "kind", "part", "codes", "calendar")
+_VARIABLE = ("column", "kind", "part", "codes", "calendar", "units", "order", "is_label")
 
 
 def encode(result: Record, arrays: Arrays) -> Document:
@@ -176,7 +176,9 @@ def _decode_design(stored: Document) -> FormulaModel | ArrayModel:
         return ArrayModel(stored["columns"], dict(stored["na_values"]))
     encoder = Encoder(
         {
-            name: Variable(**v | {"codes": tuple(v["codes"])})
+            name: Variable(
+                **v | {"codes": tuple(v["codes"]), "order": tuple(v.get("order") or ()) or None}
+            )
             for name, v in stored["variables"].items()
         },
         {_decode_factor(factor): levels for factor, levels in stored["levels"]},

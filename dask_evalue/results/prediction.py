@@ -166,11 +166,15 @@ def _on_table(equation: Equation, data: Any) -> Any:
     codes: Codes = {v.column: v.codes for v in equation.encoder.variables.values() if v.codes}
     table, columns = open_table(data, codes), equation.columns
     _require_columns(columns, table.columns, bool(equation.random))
+    for name in equation.variables:
+        variable = equation.encoder.variables[name]
+        variable.check(table.columns[variable.column])
     if hasattr(table, "frame"):
         return _per_frame(table.frame[columns], equation)
     if hasattr(table, "dataset"):
         lazy = not is_instance(data, "xarray", "Dataset")
-        return _on_dataset(equation, table.dataset, lazy)
+        result = _on_dataset(equation, table, lazy)
+        return result if lazy or any(v.chunks for v in data.variables.values()) else result.load()
     import dask.dataframe as dd
 
     text = [c for c in columns if table.columns[c].kind == "text"]
@@ -197,13 +201,15 @@ def _from_reader(equation: Equation, read: Any) -> pd.Series:
     return pd.Series(equation(read()), name="prediction")
 
 
-def _on_dataset(equation: Equation, dataset: Any, lazy: bool) -> Any:
+def _on_dataset(equation: Equation, table: Any, lazy: bool) -> Any:
     import xarray as xr
 
+    dataset = table.dataset
     # A model with no variables still predicts at every point.
     names = equation.columns or [max(dataset.data_vars, key=lambda name: dataset[name].ndim)]
-    names = sorted(names, key=lambda name: -dataset[name].ndim)
-    variables = [dataset[name].variable.to_base_variable() for name in names]
+    found = table.variables(names)
+    names = sorted(found, key=lambda name: -found[name].ndim)
+    variables = [found[name].to_base_variable() for name in names]
     if lazy or any(variable.chunks for variable in variables):
         chunks: dict[Any, Any] = {}
         for variable in reversed(variables):

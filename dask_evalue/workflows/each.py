@@ -19,6 +19,7 @@ from dask_evalue.errors import listing, warn
 from dask_evalue.execution import checkpoint
 from dask_evalue.execution.plan import Plan
 from dask_evalue.execution.runner import Runner
+from dask_evalue.io.archive.stations import station_coordinates
 from dask_evalue.io.archive.table import ArchiveTable
 from dask_evalue.io.table import Table
 from dask_evalue.io.variables import find_variable
@@ -82,7 +83,9 @@ def select_by(
             parts = regrouping.regroup(plan, grid, partitions, batches)
             work = partial(regrouping.select_batch, selector, clock)
             calls = {(i,): (work, batch, *parts[i]) for i, batch in enumerate(batches)}
-            coords = dict(zip(by, grid.labels, strict=True))
+            coords: dict[str, Any] = dict(zip(by, grid.labels, strict=True))
+            for name in by:
+                coords = station_coordinates(table, name, coords[name], runner.scan) | coords
             tasks = Tasks(plan, calls, (tuple(map(len, batches)),), grid.shape, coords)
         result = _dataset(selector, tasks, by, runner, eager=options.progress is True)
     result.attrs = {"formula": formula, "dask_evalue_version": __version__}

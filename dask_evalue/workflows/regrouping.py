@@ -1,7 +1,7 @@
 """Bring together the rows of each group of a table, a batch of groups to a task."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from operator import getitem
@@ -60,7 +60,7 @@ def find_grid(by: Mapping[str, Variable], partitions: Partitions, runner: Runner
 
 
 def _labelled(by: Mapping[str, Variable], piece: Piece) -> tuple[Array, list[Any]]:
-    columns = [variable.read(piece[variable.column]) for variable in by.values()]
+    columns = [replace(variable, is_label=True).take(piece) for variable in by.values()]
     present = np.ones(piece_length(piece), dtype=bool)
     for gaps in map(missing_rows, columns):
         present &= True if gaps is None else ~gaps

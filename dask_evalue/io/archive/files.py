@@ -1,46 +1,42 @@
 """Open zarr stores and netCDF files as lazy Datasets, decoded as CF says."""
 
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dask_evalue.errors import listing, require, warn
-from dask_evalue.io.archive.merge import Mosaic, merge
+from dask_evalue.io.archive.decoding import decode_file, decode_rest
+from dask_evalue.io.archive.merge import merge
+from dask_evalue.io.archive.mosaic import Mosaic
+from dask_evalue.io.archive.ragged import expand_ragged
 from dask_evalue.io.files import WEB, File
 from dask_evalue.warning_filters import filters_kept
 
 with filters_kept():
     import zarr
+    from zarr.core.sync import collect_aiterator
 
 Shapes = dict[str, tuple[int, ...]]
 
 
 def open_archives(sources: Sequence[Any]) -> tuple[xr.Dataset, dict[str, Mosaic]]:
     """One Dataset from files, zarr groups and Datasets, and the variables that span several."""
-    datasets = [_open(source) for source in sources]
-    if len(datasets) == 1:
-        return datasets[0], {}
-    names = [
-        source.url if isinstance(source, File) else f"item {number} of the list"
-        for number, source in enumerate(sources, 1)
-    ]
-    return merge(datasets, names)
+    archives = {}
+    for number, source in enumerate(sources, 1):
+        listed = f"item {number} of the list" if len(sources) > 1 else "the Dataset"
+        where = source.url if isinstance(source, File) else listed
+        archives[where] = expand_ragged(_open(source, where), where)
+    return merge(archives) if len(archives) > 1 else (archives[where], {})
 
 
-def masks_zeros(variable: xr.Variable) -> bool:
-    """Whether zarr 2's default fill value has been taken for a code for missing."""
-    encoding = variable.encoding
-    is_zarr_2 = "compressors" in encoding and "serializer" not in encoding
-    return is_zarr_2 and bool(encoding.get("_FillValue") == 0)
-
-
-def _open(source: Any) -> xr.Dataset:
+def _open(source: Any, where: str) -> xr.Dataset:
     if isinstance(source, xr.Dataset):
-        _warn_if_opened_stale(source)
-        return source
+        return _adopt(source, where)
     if isinstance(source, zarr.Group):
         return _open_zarr(source.store, source.path, str(source.store_path))
     if not isinstance(source, File):
@@ -54,7 +50,7 @@ def _open(source: Any) -> xr.Dataset:
 
 
 def _open_netcdf(file: File) -> xr.Dataset:
-    signature = file.magic[:4]
+    signature = file.magic[:4] if file.magic.startswith(b"CDF") else b"\x89HDF"
     if signature == b"\x89HDF":
         require("h5netcdf", "netcdf")
         require("h5py", "netcdf")
@@ -63,12 +59,17 @@ def _open_netcdf(file: File) -> xr.Dataset:
         raise ImportError(f"{file.url} is in netCDF's CDF-5 format: run pip install netCDF4")
     try:
         target: Any = file.path if file.local else file.open()
+        if not file.local and not file.magic.startswith(signature):  # xarray wants it first
+            target, engine = (
+                xr.backends.H5NetCDFStore(require("h5netcdf", "netcdf").File(target)),
+                "store",
+            )
         raw = xr.open_dataset(target, engine=engine, decode_cf=False, cache=False)
     except (OSError, ValueError, IndexError) as error:
         raise ValueError(
             f"{file.url} is a damaged or unfinished netCDF file. Copy or write it again. {error}"
         ) from error
-    return _decode(raw, file.url)
+    return decode_file(raw, file.url, is_netcdf=True)
 
 
 def _open_zarr(store: Any, path: str, where: str) -> xr.Dataset:
@@ -85,21 +86,78 @@ def _open_zarr(store: Any, path: str, where: str) -> xr.Dataset:
             f"{outcome}. Bring them up to date with zarr.consolidate_metadata(path)."
         )
     try:
-        raw = xr.open_dataset(
-            store,
-            engine="zarr",
-            group=path or None,
-            consolidated=bool(listed) and not listable,
-            decode_cf=False,
-            cache=False,
+        backend = xr.backends.ZarrStore.open_group(
+            store, mode="r", group=path or None, consolidated=bool(listed) and not listable
         )
+        arrays = dict(backend.arrays())
+        # Other writers give _FillValue as a number, where xarray takes only its own encoding.
+        fills = {
+            name: array.metadata.attributes.pop("_FillValue")
+            for name, array in arrays.items()
+            if isinstance(array.attrs.get("_FillValue"), int | float)
+            or array.attrs.get("_FillValue") == "NaN"
+        }
+        raw = xr.open_dataset(backend, engine="store", decode_cf=False, cache=False)
     except KeyError as error:
         raise ValueError(
             f"Arrays must name their dimensions, but those of {where} do not. "
             "Write the store with xarray, or use select_arrays(X, y)."
         ) from error
+    for name, fill in fills.items():
+        if raw[name].dtype.kind in "iuf":
+            raw.variables[name].attrs["_FillValue"] = raw[name].dtype.type(fill)
     # A store lists its arrays in no fixed order, and "." must expand alike every time.
-    return _decode(raw[sorted(raw.variables, key=str)], where)
+    dataset = decode_file(raw[sorted(raw.variables, key=str)], where, is_netcdf=False)
+    if not (isinstance(store, str) and store.startswith(WEB)):
+        _watch_chunks(dataset, arrays.get)
+    return dataset
+
+
+def _adopt(dataset: xr.Dataset, where: str) -> xr.Dataset:
+    """A Dataset that the user opened or made gets the same care as a file."""
+    source = dataset.encoding.get("source")
+    is_zarr = any("compressors" in variable.encoding for variable in dataset.variables.values())
+    if any(v.attrs.keys() & {"scale_factor", "add_offset"} for v in dataset.variables.values()):
+        dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+    decoded = decode_rest(dataset, where, is_netcdf=not is_zarr).copy()
+    if any(os.path.isfile(f"{source}/{mark}") for mark in (".zmetadata", ".zgroup", "zarr.json")):
+        _warn_if_opened_stale(dataset, str(source))
+        group = zarr.open_group(source, mode="r", use_consolidated=False)
+        _watch_chunks(decoded, group.get)
+    return decoded
+
+
+def _watch_chunks(dataset: xr.Dataset, find: Callable[[str], Any]) -> None:
+    """Listing chunks takes time, so it is left until a variable is used."""
+    for name, array in dataset.data_vars.items():
+        if "compressors" in array.encoding:
+            codes = [array.encoding.get(key) for key in ("_FillValue", "missing_value")]
+            array.encoding["unwritten_chunks"] = partial(
+                _unwritten, find, str(name), array.shape, codes
+            )
+
+
+def _unwritten(
+    find: Callable[[str], Any], name: str, shape: tuple[int, ...], codes: list[Any]
+) -> tuple[int, int, float] | None:
+    """How many chunks of how many are absent, if they read as an ordinary number, and which."""
+    array = find(name)
+    if array is None or array.shape != shape or array.dtype.kind not in "iuf":
+        return None
+    fill = array.fill_value or 0
+    if (
+        np.isnan(fill)
+        or any(np.any(code == fill) for code in codes)
+        or not array.store.supports_listing
+    ):
+        return None
+    total = math.prod(-(-n // c) for n, c in zip(shape, array.shards or array.chunks, strict=True))
+    keys = collect_aiterator(array.store.list_prefix(f"{array.path}/"))
+    absent = total - sum(
+        key.rpartition("/")[2][:1].isdigit() or key.rpartition("/")[2].startswith("c")
+        for key in keys
+    )
+    return (absent, total, float(fill)) if absent > 0 and total > 1 else None
 
 
 def _shapes(store: Any, path: str) -> tuple[Shapes, Shapes, bool]:
@@ -120,11 +178,7 @@ def _differences(listed: Shapes, actual: Shapes) -> list[str]:
     return sorted(name for name, shape in actual.items() if listed.get(name) != shape)
 
 
-def _warn_if_opened_stale(dataset: xr.Dataset) -> None:
-    source = dataset.encoding.get("source")
-    marks = (".zmetadata", "zarr.json")
-    if not isinstance(source, str) or not any(os.path.isfile(f"{source}/{m}") for m in marks):
-        return
+def _warn_if_opened_stale(dataset: xr.Dataset, source: str) -> None:
     listed, actual, _ = _shapes(source, "")
     hidden = [
         name
@@ -136,27 +190,3 @@ def _warn_if_opened_stale(dataset: xr.Dataset) -> None:
             f"The consolidated metadata of {source} are out of date, and hide part of "
             f"{listing(hidden)}. Pass the path itself, or open it with consolidated=False."
         )
-
-
-def _decode(raw: xr.Dataset, where: str) -> xr.Dataset:
-    if not raw.variables:
-        raise ValueError(
-            f"There are no variables at the top of {where}. If they are in a group, "
-            "pass xr.open_dataset(path, group=name)."
-        )
-    for name, variable in raw.variables.items():
-        # xarray unpacks to the type of these attributes, which is often float32.
-        for key in variable.attrs.keys() & {"scale_factor", "add_offset"}:
-            variable.attrs[key] = np.float64(np.ravel(variable.attrs[key])[0])
-        if " since " in str(variable.attrs.get("units")) and not _is_decodable(variable):
-            units = variable.attrs.pop("units")
-            warn(f"{name!r} in {where} is read as plain numbers, since {units!r} gives no dates.")
-    return xr.decode_cf(raw, decode_timedelta=False)
-
-
-def _is_decodable(times: xr.Variable) -> bool:
-    try:
-        xr.decode_cf(xr.Dataset({"times": times}), decode_timedelta=False)
-    except (ValueError, OverflowError):
-        return False
-    return True

@@ -1,139 +1,115 @@
-"""Several archives as one: line up their coordinates, and read each variable as a mosaic.
+"""Several archives as one: the outer join of their axes, with a mosaic for each variable."""
 
-xarray's own merge and concat load lazy variables, or need Dask arrays, which cannot be cut
-across their chunks in bounded memory. A mosaic reads only the slices that a block asks for.
-"""
-
-import uuid
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_evalue.errors import listing, warn
-from dask_evalue.io.archive.values import as_text, load
-
-Region = Mapping[Hashable, slice]
-
-
-@dataclass(frozen=True)
-class Part:
-    """A variable of one archive, and where its labels lie in the merged coordinates."""
-
-    source: str
-    variable: xr.Variable
-    positions: Mapping[Hashable, np.ndarray]  # by dimension; absent where all archives agree
+from dask_evalue.errors import listing
+from dask_evalue.io.archive import ragged
+from dask_evalue.io.archive.alignment import RULE, Archives, as_index, join_keys, unify_names
+from dask_evalue.io.archive.conventions import find_axes, only
+from dask_evalue.io.archive.mosaic import Mosaic, Part, lazy_variable, make_mosaic
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Where the slices of several parts go in one block."""
-
-    name: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    places: list[tuple[str, tuple[Any, ...], tuple[Any, ...]]]  # source, index there, index here
-
-    def assemble(self, *slices: np.ndarray) -> np.ndarray:
-        """Fill the block. Parts may overlap only where they agree, or one is missing."""
-        missing = {"O": None, "M": "NaT", "m": "NaT"}.get(self.dtype.kind, np.nan)
-        block = np.full(self.shape, missing, self.dtype)
-        for (source, taken, placed), values in zip(self.places, slices, strict=True):
-            new, old = np.asarray(values[taken], self.dtype), np.asarray(block[placed], self.dtype)
-            known = np.asarray(pd.notna(old))
-            if known.any():
-                both = known & pd.notna(new)
-                self._refuse_conflict(old[both], new[both], source)
-                new = np.where(known, old, new)
-            block[placed] = new
-        return block
-
-    def _refuse_conflict(self, old: np.ndarray, new: np.ndarray, source: str) -> None:
-        differs = old != new
-        if differs.any():
-            raise ValueError(
-                f"Archives must agree where they overlap, but {self.name!r} is {new[differs][0]} "
-                f"in {source} and {old[differs][0]} in an earlier one. Rename or drop one of "
-                "them; or, if they hold different rows, join them with xr.concat."
-            )
+def merge(archives: Archives) -> tuple[xr.Dataset, dict[str, Mosaic]]:
+    """One Dataset, and the mosaics behind those variables that need one."""
+    if not any(ragged.observation_dim(d) or ragged.is_incomplete(d) for d in archives.values()):
+        return _join(unify_names(archives))
+    # Stations with times of their own are joined observation by observation.
+    dim = next(filter(None, map(ragged.observation_dim, archives.values())), "observation")
+    flat, others = {}, {}
+    for source, dataset in archives.items():
+        axes = find_axes(dataset)
+        if ragged.observation_dim(dataset):
+            flat[source] = dataset
+        elif (station := only(axes, "station")) and only(axes, "time") and dataset[station].ndim:
+            flat[source] = ragged.stack(dataset, dim)
+        else:
+            others[source] = dataset
+    joined, mosaics = _join(unify_names(flat))
+    for source, dataset in others.items():
+        joined = joined.assign(_looked_up(dataset, source, joined))
+    return joined, mosaics
 
 
-@dataclass(frozen=True)
-class Mosaic:
-    """A variable whose values lie in one or more archives, and are missing elsewhere."""
-
-    name: str
-    parts: list[Part]
-    dims: tuple[Hashable, ...]
-    dtype: np.dtype
-
-    def cut(self, region: Region) -> tuple[Layout, list[xr.Variable]]:
-        """The lazy slices that a region needs, and how to put them together."""
-        places, slices = [], []
-        for part in self.parts:
-            overlaps = [_overlap(part.positions.get(dim), region[dim]) for dim in self.dims]
-            found = [overlap for overlap in overlaps if overlap]
-            if len(found) < len(self.dims):
-                continue
-            read, taken, placed = zip(*found, strict=True) if found else ((), (), ())
-            slices.append(part.variable.isel(dict(zip(self.dims, read, strict=True))))
-            places.append((part.source, _outer(taken), _outer(placed)))
-        shape = tuple(region[dim].stop - region[dim].start for dim in self.dims)
-        return Layout(self.name, shape, self.dtype, places), slices
-
-    def read_chunk(self, block_info: Any = None) -> np.ndarray:
-        bounds = zip(self.dims, block_info[None]["array-location"], strict=True)
-        layout, slices = self.cut({dim: slice(*ends) for dim, ends in bounds})
-        return layout.assemble(*(load(piece, self.dims) for piece in slices))
-
-
-def merge(
-    datasets: Sequence[xr.Dataset], sources: Sequence[str]
-) -> tuple[xr.Dataset, dict[str, Mosaic]]:
-    """The outer join of `datasets`, and the mosaics behind those variables that need one."""
+def _join(archives: Archives) -> tuple[xr.Dataset, dict[str, Mosaic]]:
     sizes: dict[Hashable, int] = {}
     coords: dict[Hashable, xr.Variable] = {}
-    positions: list[dict[Hashable, np.ndarray]] = [{} for _ in datasets]
-    for dim in dict.fromkeys(dim for dataset in datasets for dim in dataset.dims):
-        holders = {i: dataset for i, dataset in enumerate(datasets) if dim in dataset.dims}
-        indexes = {i: _labels(ds.indexes[dim]) for i, ds in holders.items() if dim in ds.indexes}
-        first = next(iter(indexes.values()), None)
-        if first is None or all(first.equals(index) for index in indexes.values()):
-            sizes[dim] = _common_size(dim, {sources[i]: ds.sizes[dim] for i, ds in holders.items()})
-            union = first
+    positions: dict[str, dict[Hashable, np.ndarray]] = {source: {} for source in archives}
+    for dim in dict.fromkeys(dim for dataset in archives.values() for dim in dataset.dims):
+        holders = {source: dataset for source, dataset in archives.items() if dim in dataset.dims}
+        keys, is_coordinate = join_keys(dim, holders)
+        union = first = next(iter(keys.values()), None)
+        if first is None or all(first.equals(index) for index in keys.values()):
+            sizes[dim] = _common_size(dim, {source: d.sizes[dim] for source, d in holders.items()})
         else:
-            union = _union(dim, {sources[i]: indexes.get(i) for i in holders})
+            union = _union(dim, {source: keys.get(source) for source in holders})
             sizes[dim] = len(union)
-            for i, index in indexes.items():
-                positions[i][dim] = union.get_indexer(index)
-        if union is not None:
-            stored = datasets[next(iter(indexes))].variables[dim]
-            coords[dim] = xr.Variable((dim,), union, stored.attrs, stored.encoding)
+            for source, index in keys.items():
+                positions[source][dim] = union.get_indexer(index)
+        if union is not None and is_coordinate:
+            stored = [d.variables[dim] for d in reversed(holders.values()) if dim in d.indexes]
+            attrs = {key: value for variable in stored for key, value in variable.attrs.items()}
+            coords[dim] = xr.Variable((dim,), union, attrs, stored[-1].encoding)
 
     parts: dict[Hashable, list[Part]] = {}
-    for dataset, source, placed in zip(datasets, sources, positions, strict=True):
+    for source, dataset in archives.items():
         for name, variable in dataset.variables.items():
-            if name not in coords:
-                own = {dim: placed[dim] for dim in variable.dims if dim in placed}
+            if name not in sizes:
+                own = {
+                    dim: positions[source][dim] for dim in variable.dims if dim in positions[source]
+                }
                 parts.setdefault(name, []).append(Part(source, variable, own))
+    axes = {name: axis for d in archives.values() for name, axis in find_axes(d).items()}
     variables, mosaics = {}, {}
     for name, found in parts.items():
         if len(found) == 1 and not found[0].positions:
-            variables[name] = found[0].variable
+            variables[name] = found[0].variable.copy(deep=False)
         else:
-            mosaics[str(name)] = _mosaic(str(name), found)
-            variables[name] = _lazy_variable(mosaics[str(name)], sizes)
-    _warn_if_disjoint(list(mosaics.values()), sizes)
-    auxiliary = {name for dataset in datasets for name in dataset.coords if name in variables}
-    return xr.Dataset(variables, coords).set_coords(auxiliary), mosaics
+            mosaics[str(name)] = make_mosaic(str(name), found, axes.get(str(name)) == "longitude")
+            variables[name] = lazy_variable(mosaics[str(name)], sizes)
+        variables[name].encoding["archive_dims"] = {
+            d for p in found for d in archives[p.source].dims
+        }
+    auxiliary = {name for d in archives.values() for name in d.coords if name in variables}
+    joined = xr.Dataset(variables, coords).set_coords(auxiliary)
+    if instance := next(iter(archives.values())).encoding.get("instance_dimension"):
+        joined.encoding["instance_dimension"] = instance
+    return joined, mosaics
 
 
-def _labels(index: pd.Index) -> pd.Index:
-    return index.map(as_text) if index.inferred_type == "bytes" else index
+def _looked_up(dataset: xr.Dataset, source: str, flat: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """The variables of a series, or of a list of stations, at each observation of `flat`."""
+    axes, found = find_axes(dataset), {}
+    for name in filter(None, (only(axes, "time"), only(axes, "station"))):
+        if dataset[name].ndim != 1:
+            continue
+        dim, labels = dataset[name].dims[0], as_index(dataset[name].variable)
+        wanted = flat.variables[only(find_axes(flat), axes[name])]
+        _union(dim, {source: labels, "the observations": as_index(wanted[:1])})
+        locate = partial(_locate, labels, wanted.encoding.get("dtype", int))
+        index = xr.Variable(wanted.dims, ragged.chunked(wanted).data.map_blocks(locate, dtype=int))
+        for other, array in dataset.data_vars.items():
+            if array.dims == (dim,) and other != name and str(other) not in axes:
+                found[other] = ragged.gather(array.variable, dim, index)
+    if not found or found.keys() & flat.variables.keys():
+        raise ValueError(
+            f"Beside stations with times of their own, an archive must hold other variables over "
+            f"time, stations or both, but {source} has {listing(dataset.data_vars)} over "
+            f"{listing(dataset.dims)}. Reduce it with .sel or .mean, or rename its variables."
+        )
+    return found
+
+
+def _locate(labels: pd.Index, stored: Any, values: np.ndarray) -> np.ndarray:
+    present, places = pd.notna(values), np.full(len(values), -1)
+    wanted = as_index(xr.Variable("row", values[present], encoding={"dtype": stored}))
+    places[present] = labels.get_indexer(wanted)
+    return places
 
 
 def _common_size(dim: Hashable, sizes: Mapping[str, int]) -> int:
@@ -141,106 +117,29 @@ def _common_size(dim: Hashable, sizes: Mapping[str, int]) -> int:
     if len(distinct) > 1:
         found = " and ".join(f"{size:,} in {source}" for size, source in distinct.items())
         raise ValueError(
-            f"Archives are lined up by their coordinates, but {dim!r} lacks one, and its length "
+            f"{RULE} {dim!r} lacks one, and its length "
             f"is {found}. Give it a coordinate, or join them with xr.concat(datasets, {dim!r})."
         )
     return next(iter(distinct))
 
 
 def _union(dim: Hashable, indexes: Mapping[str, Any]) -> pd.Index:
-    rule = f"Archives are lined up by their coordinates, but {dim!r}"
+    rule = f"{RULE} {dim!r}"
     kinds = {}
     for source, index in indexes.items():
         if index is None:
             raise ValueError(f"{rule} has none in {source}. Add it with assign_coords.")
         if not index.is_unique:
-            repeated = listing(index[index.duplicated()].astype(str), 3)
+            repeated = listing(map(str, index[index.duplicated()]), 3)
             raise ValueError(f"{rule} repeats {repeated} in {source}. Use drop_duplicates.")
         if len(index):
-            plain = {"M": "dates", "O": "text"}.get(index.dtype.kind, "numbers")
+            outer = index.get_level_values(0)
+            plain = "text" if outer.inferred_type == "string" else "numbers"
+            plain = "dates" if outer.dtype.kind == "M" else plain
             on_calendar = isinstance(index, xr.CFTimeIndex)
             kinds[f"{index.calendar} dates" if on_calendar else plain] = source
     if len(kinds) > 1:
         found = " and ".join(f"{kind} in {source}" for kind, source in kinds.items())
         raise ValueError(f"{rule} holds {found}. Convert one to match the other.")
     first, *others = indexes.values()
-    union = first.append(others).unique().sort_values()
-    if len({index.dtype for index in indexes.values()}) > 1 and union.dtype.kind == "f":
-        twins = np.flatnonzero(np.isclose(union[1:], union[:-1], rtol=2e-7, atol=0))
-        if len(twins):
-            raise ValueError(
-                f"{rule} differs by rounding: {union[twins[0]]} and {union[twins[0] + 1]}. "
-                "Give them the same values with assign_coords."
-            )
-    return union
-
-
-def _mosaic(name: str, parts: list[Part]) -> Mosaic:
-    dims = {tuple(sorted(map(str, part.variable.dims))): part.source for part in parts}
-    units = {str(p.variable.attrs["units"]): p.source for p in parts if "units" in p.variable.attrs}
-    checks: dict[str, Mapping[Any, str]] = {"dimensions": dims, "units": units}
-    for what, distinct in checks.items():
-        if len(distinct) > 1:
-            found = " and ".join(f"{value!r} in {source}" for value, source in distinct.items())
-            raise ValueError(
-                f"A variable must have the same {what} in every archive, but {name!r} has "
-                f"{found}. Convert, rename or drop one of them."
-            )
-    dtypes = [part.variable.dtype for part in parts]
-    kinds = {dtype.kind for dtype in dtypes}
-    if kinds in ({"f"}, {"M"}, {"m"}):
-        dtype = np.result_type(*dtypes)
-    else:  # a type that can hold a missing value
-        dtype = np.dtype(float if kinds <= set("biuf") else object)
-    return Mosaic(name, parts, parts[0].variable.dims, dtype)
-
-
-def _lazy_variable(mosaic: Mosaic, sizes: Mapping[Hashable, int]) -> xr.Variable:
-    """The mosaic as a Dask-backed variable, for those who ask for the Dataset."""
-    first = mosaic.parts[0].variable
-    stored = first.chunksizes or first.encoding.get("preferred_chunks", {})
-    chunks = da.core.normalize_chunks(
-        tuple(int(np.max(stored.get(dim, first.sizes[dim]))) or 1 for dim in mosaic.dims),
-        tuple(sizes[dim] for dim in mosaic.dims),
-    )
-    meta = np.empty((0,) * len(chunks), mosaic.dtype)
-    name = f"mosaic-{uuid.uuid4().hex}"  # a token would pickle every part
-    array = da.map_blocks(mosaic.read_chunk, chunks=chunks, dtype=meta.dtype, meta=meta, name=name)
-    return xr.Variable(mosaic.dims, array, first.attrs, first.encoding)
-
-
-def _warn_if_disjoint(mosaics: Sequence[Mosaic], sizes: Mapping[Hashable, int]) -> None:
-    for dim, size in sizes.items():
-        spread = [mosaic for mosaic in mosaics if dim in mosaic.parts[0].positions]
-        shared = np.arange(size)
-        for mosaic in spread:
-            covered = np.concatenate([part.positions[dim] for part in mosaic.parts])
-            shared = np.intersect1d(shared, covered)
-        if spread and not len(shared):
-            warn(
-                f"No value of {dim!r} has all of {listing(mosaic.name for mosaic in spread)}. "
-                "Check that the archives label it alike, to the hour if it is a time."
-            )
-
-
-def _overlap(positions: np.ndarray | None, wanted: slice) -> tuple[slice, Any, Any] | None:
-    """Along one dimension: the slice of a part to read, what to take of it, and where it goes."""
-    if positions is None:
-        whole = slice(0, wanted.stop - wanted.start)
-        return wanted, whole, whole
-    inside = np.flatnonzero((positions >= wanted.start) & (positions < wanted.stop))
-    if not len(inside):
-        return None
-    read = slice(int(inside[0]), int(inside[-1]) + 1)
-    return read, _compact(inside - read.start), _compact(positions[inside] - wanted.start)
-
-
-def _compact(index: np.ndarray) -> Any:
-    return slice(int(index[0]), int(index[-1]) + 1) if (np.diff(index) == 1).all() else index
-
-
-def _outer(index: Sequence[Any]) -> tuple[Any, ...]:
-    """An index that NumPy applies to each axis on its own."""
-    if sum(not isinstance(along, slice) for along in index) <= 1:
-        return (*index, ...)
-    return np.ix_(*(np.r_[along] for along in index))
+    return first.append(others).unique().sort_values()

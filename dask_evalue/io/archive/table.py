@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,12 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dask_evalue.errors import listing, warn
+from dask_evalue.io.archive import checks, conventions
 from dask_evalue.io.archive.blocks import plan
-from dask_evalue.io.archive.files import masks_zeros
-from dask_evalue.io.archive.merge import Mosaic, Region
-from dask_evalue.io.archive.values import Block, Field, load
+from dask_evalue.io.archive.mosaic import Mosaic, Region
+from dask_evalue.io.archive.values import Block, Field, load, local_clock
 from dask_evalue.io.frames import describe, refuse_duplicates
-from dask_evalue.io.table import Column, Partitions
+from dask_evalue.io.table import Column, Partitions, clock_key
 from dask_evalue.settings import rows_per_block
 
 
@@ -52,8 +53,19 @@ class ArchiveTable:
         refuse_duplicates([str(name) for name in names], "the Dataset")
         self._variables = {str(name): dataset[name].variable for name in names}
         predictors = {str(name) for name, array in dataset.data_vars.items() if array.ndim}
-        predictors -= _ancillary(dataset)
-        self.columns = {name: self._describe(name, name in predictors) for name in self._variables}
+        ancillary, axes = conventions.ancillary(dataset), conventions.find_axes(dataset)
+        predictors -= ancillary | {n for n, v in self._variables.items() if "cf_role" in v.attrs}
+        predictors -= {name for name, axis in axes.items() if axis == "time"}
+        bounds = {
+            conventions.attribute(v, key)
+            for v in self._variables.values()
+            for key in ("bounds", "climatology")
+        }
+        self.columns = {
+            name: replace(self._describe(name), in_dot=name in predictors, axis=axes.get(name))
+            for name, variable in self._variables.items()
+            if not (name in bounds and conventions.is_date(variable))
+        }
 
     def on(self, names: Sequence[str]) -> "ArchiveTable":
         """The same table, with "." kept to variables that add no dimension to `names`."""
@@ -65,9 +77,30 @@ class ArchiveTable:
         }
         return table
 
+    def check_repetition(
+        self, response: Sequence[str], names: Sequence[str], by: Collection[str]
+    ) -> None:
+        """Refuse, or warn of, `names` that would repeat the response in one selection."""
+        split = self._dims([name for name in by if name in self._variables])
+        checks.check_repetition(self.dataset, response, names, split)
+
+    def variables(self, names: Sequence[str]) -> dict[str, xr.Variable]:
+        """What a piece with the columns `names` is made from: those, and their dates' clocks."""
+        unwarned = {name: self._stored(name) for name in names if name not in self._warned}
+        self._warned.update(names)
+        for message in checks.storage_warnings(unwarned):
+            warn(message)
+        checks.check_overlap(self.dataset, [self._mosaics[n] for n in names if n in self._mosaics])
+        found = {name: self._variables[name] for name in names}
+        for name in names:
+            if self.columns[name].kind == "date" and (clock := self._clock(name)) is not None:
+                found[clock_key(name)] = clock
+        return found
+
     def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
-        blocks, _ = self._blocks(names, self._dims(names))
-        slicer = _Slicer(self._variables, self._mosaics)
+        variables = self.variables(names)
+        blocks, _ = self._blocks(variables, self._dims(names))
+        slicer = _Slicer(variables, self._mosaics)
         nodes = [Task(None, block.rows, *slicer.nodes(block)) for block in blocks.values()]
         lengths = [math.prod(block.shape) for block in blocks.values()]
         return Partitions(nodes, slicer.graph(), lengths)
@@ -84,8 +117,9 @@ class ArchiveTable:
             )
         rest = [dim for dim in self._dims(names) if dim not in by]
         most_rows = most_cells * math.prod(self.dataset.sizes[dim] for dim in rest)
-        blocks, chunks = self._blocks(names, [*by, *rest], rest, most_rows)
-        slicer = _Slicer(self._variables, self._mosaics)
+        variables = self.variables(names)
+        blocks, chunks = self._blocks(variables, [*by, *rest], rest, most_rows)
+        slicer = _Slicer(variables, self._mosaics)
         nodes = {
             index[: len(by)]: Task(None, block.cells, len(by), *slicer.nodes(block))
             for index, block in blocks.items()
@@ -98,18 +132,35 @@ class ArchiveTable:
             return [part.variable for part in self._mosaics[name].parts]
         return [self._variables[name]]
 
-    def _describe(self, name: str, in_dot: bool) -> Column:
+    def _clock(self, name: str) -> xr.Variable | None:
+        time = self._variables[name].to_base_variable()
+        bounds, offset = conventions.bounds_of(self.dataset, name), conventions.utc_offset(time)
+        if bounds is None and not offset:
+            return None
+        inputs = [time] if bounds is None else [time, bounds]
+        if name in self.dataset.indexes:  # no longer than what is in memory already
+            return time.copy(data=local_clock(offset, *(load(v, v.dims) for v in inputs)))
+        chunks = dict.fromkeys(time.dims, max(1, int(rows_per_block(8) ** (1 / max(time.ndim, 1)))))
+        return xr.apply_ufunc(
+            partial(local_clock, offset),
+            *(v.chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in inputs),
+            input_core_dims=[v.dims[time.ndim :] for v in inputs],
+            dask="parallelized",
+            output_dtypes=[time.dtype],
+        )
+
+    def _describe(self, name: str) -> Column:
         stored = self._stored(name)
         first = stored[0]
-        if first.dtype.kind != "O":
-            column = describe(first.dtype)
-        elif " since " in str(first.encoding.get("units")):
-            column = Column("date")
-        else:  # look at the values only if that reads nothing
-            loaded = isinstance(first, xr.IndexVariable) or not (first.encoding or first.chunks)
-            column = describe(first.dtype, first.values.ravel() if loaded else None)
+        if conventions.is_date(first):
+            return Column("date")
+        is_object = self._variables[name].dtype.kind == "O"
+        if is_object and np.dtype(first.encoding.get("dtype", first.dtype)).kind in "iu":
+            return Column("text")  # ids too long for a float
+        known = first.dtype.kind == "O" and conventions.is_loaded(first)
+        column = describe(first.dtype, first.values.ravel() if known else None)
         if column.kind != "number":
-            return replace(column, in_dot=in_dot)
+            return column
         single, step = column.single, 0.0
         for variable in stored:
             dtype = np.dtype(variable.encoding.get("dtype", float))
@@ -119,7 +170,8 @@ class ArchiveTable:
                 step = max(step, abs(float(scale)))
         # Small integers become float32 when masked, but lose nothing by it.
         exact = not step and all(np.dtype(v.encoding.get("dtype")).kind in "iu" for v in stored)
-        return Column("number", single=single and not exact, step=step, in_dot=in_dot)
+        units = next(filter(None, map(conventions.units_of, stored)), None)
+        return Column("number", single=single and not exact, step=step, units=units)
 
     def _dims(self, names: Sequence[str]) -> list[Hashable]:
         """The dimensions of `names` in an order that storage cannot change: by name, time last."""
@@ -127,24 +179,24 @@ class ArchiveTable:
         return sorted(dims, key=lambda dim: (self.is_time(str(dim)), str(dim)))
 
     def is_time(self, dim: str) -> bool:
-        marked = dim.lower() == "time" or self._variables[dim].attrs.get("axis") == "T"
-        return marked or self.columns[dim].kind == "date"
+        return dim.lower() == "time" or self.columns[dim].axis == "time"
 
     def _blocks(
         self,
-        names: Sequence[str],
+        variables: Mapping[str, xr.Variable],
         dims: Sequence[Hashable],
         whole: Collection[Hashable] = (),
         most_rows: float = math.inf,
     ) -> tuple[dict[tuple[int, ...], Block], tuple[tuple[int, ...], ...]]:
         """The blocks by their index in the grid, and their lengths along each of `dims`."""
-        self._warn_of_masked_zeros(names)
-        fields = [Field(n, self._variables[n].dims, self.columns[n].kind) for n in names]
+        names = [name for name in variables if name in self.columns]
+        fields = [
+            Field(name, variable.dims, self.columns[name].kind if name in names else "date")
+            for name, variable in variables.items()
+        ]
         sizes = {dim: self.dataset.sizes[dim] for dim in dims}
-        variables = [self._planned(name) for name in names]
-        chunks = tuple(
-            plan(variables, sizes, int(min(rows_per_block(len(names)), most_rows)), whole).values()
-        )
+        rows = int(min(rows_per_block(len(names)), most_rows))
+        chunks = tuple(plan(list(map(self._planned, names)), sizes, rows, whole).values())
         blocks = {}
         for cell in itertools.product(*(enumerate(_spans(lengths)) for lengths in chunks)):
             region = {dim: span for dim, (_, span) in zip(dims, cell, strict=True)}
@@ -156,17 +208,6 @@ class ArchiveTable:
         first = self._stored(name)[0]
         chunked = first.chunks or first.encoding.get("preferred_chunks")
         return self._variables[name] if chunked else first
-
-    def _warn_of_masked_zeros(self, names: Sequence[str]) -> None:
-        unwarned = [name for name in names if name not in self._warned]
-        if masked := [name for name in unwarned if any(map(masks_zeros, self._stored(name)))]:
-            self._warned.update(masked)
-            warn(
-                f"The zarr store has fill_value=0 for {listing(masked)}, so every zero there is "
-                "read as missing. If the zeros are real, as on dry days, run "
-                f"raw = xr.open_zarr(path, decode_cf=False); del raw[{masked[0]!r}].attrs"
-                "['_FillValue'], and pass xr.decode_cf(raw) as the data."
-            )
 
 
 class _Slicer:
@@ -207,13 +248,3 @@ class _Slicer:
 
 def _spans(lengths: Sequence[int]) -> Iterator[slice]:
     return itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(lengths)]))
-
-
-def _ancillary(dataset: xr.Dataset) -> set[str]:
-    """The variables that describe the grid: cell bounds and map projections."""
-    return {
-        word.rstrip(":")
-        for variable in dataset.variables.values()
-        for key in ("bounds", "climatology", "grid_mapping")
-        for word in str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()
-    }

@@ -87,6 +87,16 @@ def load(variable: xr.Variable, dims: Sequence[Hashable]) -> np.ndarray:
     return values.transpose([variable.dims.index(dim) for dim in dims])
 
 
+def local_clock(offset: np.timedelta64, stamps: np.ndarray, bounds: Any = None) -> np.ndarray:
+    """The time whose month or hour describes each value: inside its interval, and local."""
+    if bounds is not None:
+        known = pd.notna(bounds).all(axis=-1) & pd.notna(stamps)
+        own, lower, upper = stamps[known], bounds[known].min(axis=-1), bounds[known].max(axis=-1)
+        stamps = stamps.copy()
+        stamps[known] = np.where((lower <= own) & (own < upper), own, lower + (upper - lower) / 2)
+    return stamps + (offset.item() if stamps.dtype.kind == "O" else offset) if offset else stamps
+
+
 def as_text(label: Any) -> Any:
     """Decode bytes and trim their padding. Bytes that are not UTF-8 stay visible as escapes."""
     return label.decode("utf-8", "backslashreplace").strip() if isinstance(label, bytes) else label

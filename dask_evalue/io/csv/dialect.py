@@ -1,26 +1,19 @@
-"""Find a CSV file's delimiter and header, and split its rows into fields of raw text."""
+"""Split a CSV file's rows into fields of raw text."""
 
-import contextlib
-import csv
-import itertools
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal
 
 import pyarrow as pa
 import pyarrow.csv
 
 from dask_evalue.errors import listing
 from dask_evalue.io.csv.bytes import RowSplitter, TextFile
-from dask_evalue.io.csv.options import CSV, setting
+from dask_evalue.io.csv.options import setting
+from dask_evalue.io.csv.values import QUOTABLE
 from dask_evalue.io.files import File
-from dask_evalue.io.frames import refuse_duplicates
 
-_DELIMITERS = "\t;|, "  # the less likely a character is to be in a field, the earlier
-_SNIFFED_LINES = 300
-_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 _SENTINEL = b"\x01end"
 
 
@@ -33,6 +26,8 @@ class Dialect:
     names: list[str]
     header: bytes
     first: int  # the offset of the first row
+    units: dict[str, str]  # from a row under the header
+    comments: Literal["announced", "unannounced"] | None  # None if # starts labels instead
 
     @property
     def file(self) -> File:
@@ -62,7 +57,11 @@ class Dialect:
                     delimiter=mark, newlines_in_values=True, invalid_row_handler=on_invalid
                 ),
                 pyarrow.csv.ConvertOptions(
-                    include_columns=names, column_types=dict.fromkeys(names, pa.binary())
+                    include_columns=names,
+                    column_types=dict.fromkeys(names, pa.binary()),
+                    null_values=list(QUOTABLE),
+                    strings_can_be_null=True,
+                    quoted_strings_can_be_null=False,
                 ),
             )
 
@@ -76,11 +75,26 @@ class Dialect:
             raise self._open_quote_error()
         return table
 
+    def comment_lines(self, rows: bytes) -> list[bytes]:
+        has_any = self.comments and b"#" in rows
+        return (
+            [found[0] for found in self._comment.finditer(rows) if not found[1]] if has_any else []
+        )
+
+    @property
+    def _comment(self) -> re.Pattern[bytes]:
+        """Matches a comment; or, as group 1, a quoted field, whose lines are none."""
+        mark = re.escape(self.splitter.delimiter.encode())
+        quoted = rb'(?<![^\r\n%b])("[^"]*(?:""[^"]*)*")' % mark
+        return re.compile(quoted + rb"|(?<![^\r\n])#(?!N/A\b|[A-Z/0]+[!?])[^\r\n]*")
+
     def _normalise(self, rows: bytes) -> bytes:
-        """Rows in UTF-8, without repeats of the header, empty rows, or padding before quotes."""
+        """Rows in UTF-8, without repeats of the header, comments, empty rows or padding."""
         newline, mark = self.splitter.newline, self.splitter.delimiter.encode()
         if self.header in rows:  # files were joined end to end
             rows = re.sub(rb"(?<![^\r\n])%b(?![^\r\n])" % re.escape(self.header), b"", rows)
+        if self.comments and b"#" in rows and (rows.startswith(b"#") or newline + b"#" in rows):
+            rows = self._comment.sub(rb"\1", rows)
         if not rows.isascii():
             # Arrow cannot hand over an invalid row that is not UTF-8, so bad bytes become U+FFFD.
             rows = rows.decode(self.text.encoding, "replace").encode()
@@ -112,155 +126,3 @@ class Dialect:
             f'A field of {self.file.url} opens with a quote (") that is not closed, or holds '
             "whole rows. Close the quote, or read the file with pandas and pass the frame."
         )
-
-
-class _Row(NamedTuple):
-    fields: list[str]
-    start: int  # its first line
-    stop: int
-
-
-class _Candidate(NamedTuple):
-    """The head of a file as one delimiter splits it."""
-
-    delimiter: str
-    header: _Row
-    body: list[_Row]
-    width: int
-    score: tuple[Any, ...]
-
-
-def sniff(file: File, options: CSV) -> Dialect:
-    text = TextFile.detect(file, options.encoding)
-    skip = options.skip_rows or 0
-    lines = _first_lines(text, skip + _SNIFFED_LINES)
-    decoded = [line.decode(text.encoding, "replace").lstrip("\ufeff") for line in lines]
-    delimiters = options.delimiter or _DELIMITERS
-    if decoded and (declared := re.fullmatch(r'"?sep=(.)"?\s*', decoded[0])):  # as for Excel
-        delimiters, skip = options.delimiter or declared[1], max(skip, 1)
-    given = options.skip_rows is not None
-    candidates = [_candidate(decoded, skip, mark, given) for mark in delimiters]
-    best = max(filter(None, candidates), key=lambda candidate: candidate.score, default=None)
-    if best is None:
-        raise ValueError(f"{file.url} has no header and no rows. Check that it was fully written.")
-
-    header = b"".join(lines[best.header.start : best.header.stop])
-    if "\ufffd" in "".join(best.header.fields):
-        raise text.encoding_error(re.findall(rb"[\w ]*[\x80-\xff]+[\w ]*", header)[0])
-    if not given and _is_data(best.header.fields, best.body):
-        raise ValueError(
-            f"The first row of {file.url} must name the columns, but it looks like data: "
-            f"{listing(best.header.fields, 4)}. Add a header; or, if these are the names, say so "
-            f"with {setting('skip_rows', best.header.start)}."
-        )
-    names = _names(best)
-    refuse_duplicates(names, file.url)
-    newline = b"\r" if header.endswith(b"\r") and b"\r\n" not in b"".join(lines) else b"\n"
-    window = max(2**16, 8 * max(map(len, lines)))
-    first = sum(map(len, lines[: best.header.stop]))
-    splitter = RowSplitter(newline, best.delimiter, len(names), window)
-    return Dialect(text, splitter, names, header.rstrip(b"\r\n"), first)
-
-
-def _first_lines(text: TextFile, count: int) -> list[bytes]:
-    """Up to `count` whole lines; fewer, but several, if they are very long."""
-    for size in (2**16, 2**20, 2**24, 2**27):
-        head = text.head(size)
-        lines = head.splitlines(keepends=True)
-        if len(head) < size:
-            return lines[:count]
-        if len(lines) > count or (size >= 2**20 and len(lines) > count - _SNIFFED_LINES + 5):
-            break
-    return lines[:-1][:count]
-
-
-def _candidate(
-    lines: list[str], skip: int, delimiter: str, header_first: bool
-) -> _Candidate | None:
-    rows = _rows(lines, skip, delimiter)
-    table = [row for row in rows if not row.fields[0].startswith("#")] or rows
-    if not table:
-        return None
-    # The later rows are the least likely to be titles.
-    widths = Counter(len(row.fields) for row in table[len(table) // 2 :])
-    width = max(widths, key=lambda count: (widths[count], count))
-    header = rows[0] if header_first else _find_header(rows, table, width)
-    body = [row for row in table if row.start > header.start]
-    if not body:
-        width = len(header.fields)
-    share = sum(len(row.fields) == width for row in body) / len(body) if body else 1
-    fits = width > 1 and len(header.fields) > 1 and abs(len(header.fields) - width) <= 1
-    named = not _is_data(header.fields, body)
-    rank = -_DELIMITERS.find(delimiter)
-    score = (fits and share > 0.5, fits and delimiter != " ", named, round(share, 1), rank)
-    return _Candidate(delimiter, header, body, width, score)
-
-
-def _rows(lines: list[str], skip: int, delimiter: str) -> list[_Row]:
-    """The rows that are not empty, with their fields trimmed."""
-    source = lines[skip:]
-    if delimiter == " ":
-        source = [line.replace("\t", " ").strip() + "\n" for line in source]
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
-    rows, start = [], skip
-    # A wrong delimiter can make a field past the module's limit; the rows before it will do.
-    with contextlib.suppress(csv.Error):
-        for fields in reader:
-            row = _Row([field.strip() for field in fields], start, skip + reader.line_num)
-            start = row.stop
-            if any(row.fields):
-                rows.append(row)
-    return rows
-
-
-def _find_header(rows: list[_Row], table: list[_Row], width: int) -> _Row:
-    """The row above the data that names the most columns; titles and notes name fewer."""
-    full = [row for row in table if len(row.fields) == width]
-    data = next((row for row in full if any(map(_NUMBER.fullmatch, row.fields[1:]))), None)
-    if data is None:
-        data = next((row for row in full if _NUMBER.fullmatch(row.fields[0])), full[0])
-    above = [row for row in table if row.start < data.start]
-    filled = max(sum(map(bool, row.fields)) for row in full)
-
-    def named(row: _Row) -> int:
-        index = not row.fields[0]  # pandas and R leave the index unnamed
-        return sum(map(bool, row.fields)) + index
-
-    fitting = [r for r in above if abs(len(r.fields) - width) <= 1 and 2 * named(r) > filled]
-    if fitting:
-        return max(fitting, key=lambda row: min(named(row), width))
-    before = [row for row in rows if row.start < data.start]
-    if before and before[-1].fields[0].startswith("#"):  # as numpy.savetxt writes it
-        first, *others = before[-1].fields
-        fields = [*filter(None, [first.lstrip("#").strip()]), *others]
-        if len(fields) == width:
-            return before[-1]._replace(fields=fields)
-    return data
-
-
-def _is_data(fields: list[str], body: list[_Row]) -> bool:
-    """Whether a row has numbers where the next has. Rising ones, such as years, are names."""
-    numeric = [bool(_NUMBER.fullmatch(field)) for field in fields]
-    if not any(numeric) or not body:
-        return False
-    numbers = list(itertools.compress(fields, numeric))
-    if len(numbers) > 2 and all(map(str.isdecimal, numbers)):
-        steps = {int(b) - int(a) for a, b in itertools.pairwise(numbers)}
-        if len(steps) == 1 and min(steps) > 0:
-            return False
-    pairs = zip(fields, numeric, body[0].fields, strict=False)
-    return not any(
-        _NUMBER.fullmatch(below) and not is_number and field not in ("", "NA")
-        for field, is_number, below in pairs
-    )
-
-
-def _names(candidate: _Candidate) -> list[str]:
-    fields, width = list(candidate.header.fields), candidate.width
-    if len(fields) == width - 1:
-        # Either the rows end with a delimiter, or they start with R's row names.
-        trailing = not any(row.fields[-1] for row in candidate.body)
-        fields.insert(len(fields) if trailing else 0, "")
-    elif len(fields) == width + 1 and not fields[-1]:
-        fields.pop()
-    return [field or f"Unnamed: {number}" for number, field in enumerate(fields)]

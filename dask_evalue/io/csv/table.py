@@ -1,8 +1,9 @@
 """CSV files as one table: columns judged from a sample, and rows read in ranges of bytes."""
 
 import itertools
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from pandas.api.types import union_categoricals
 from dask_evalue import settings
 from dask_evalue.errors import listing, warn
 from dask_evalue.io.csv import values as csv_values
-from dask_evalue.io.csv.dialect import Dialect, sniff
-from dask_evalue.io.csv.options import CSV
+from dask_evalue.io.csv.dialect import Dialect
+from dask_evalue.io.csv.options import CSV, setting
+from dask_evalue.io.csv.sniffing import sniff
 from dask_evalue.io.csv.values import ColumnType, Converter
 from dask_evalue.io.files import File, batches, for_each, warn_of_absence
-from dask_evalue.io.table import Column, Partitions
+from dask_evalue.io.frames import refuse_duplicates
+from dask_evalue.io.table import Column, Partitions, clock_key
+from dask_evalue.io.units import same_units
 
 _SAMPLE_BYTES = 2**21  # over all files
 _SAMPLE_RANGES = 8  # in each file, since sorted data look different further down
@@ -42,12 +46,12 @@ class _ByteRange:
         else:
             runs = iter([splitter.between(dialect.file, self.start, self.stop, dialect.first)])
         stored = set(dialect.names)
-        names = [converter.name for converter in self.converters if converter.name in stored]
+        names = list(dict.fromkeys(c.name for c in self.converters if c.name in stored))
         for rows in runs:
             table = dialect.split(rows, names or dialect.names[:1])
             absent = pa.chunked_array([pa.nulls(len(table), pa.binary())])
             yield {
-                convert.name: convert(
+                clock_key(convert.name) if convert.local else convert.name: convert(
                     table[convert.name] if convert.name in stored else absent, dialect.text
                 )
                 for convert in self.converters
@@ -83,23 +87,40 @@ class CSVTable:
             name: "text" if name in options.text else column_type or "number"
             for name, column_type in found.items()
         }
+        indexes = {name for sample in self._samples for name in _saved_indexes(sample)}
         self.columns = {}
         for name, column_type in self._types.items():
-            # A row index, or the nothing after a delimiter that ends each line.
-            is_index = name == "Unnamed: 0" or (name.startswith("Unnamed: ") and not found[name])
             kind = "number" if column_type == "boolean" else column_type
-            self.columns[name] = Column(kind, in_dot=not is_index)
+            # Each line may end with a delimiter, and have nothing after it.
+            is_filler = name in indexes or (name.startswith("Unnamed: ") and not found[name])
+            self.columns[name] = Column(kind, in_dot=not is_filler, units=self._units(name))
+
+    def _units(self, name: str) -> str | None:
+        stated = (dialect.units.get(name) for dialect in self._dialects)
+        return next(filter(None, stated), None) if self._types[name] == "number" else None
 
     def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
+        used = set(names)
         for name in names:
             lacking = zip(self._dialects, self._samples, strict=True)
             warn_of_absence(name, [d.file.url for d, sample in lacking if name not in sample])
+        for dialect in self._dialects:
+            refuse_duplicates([name for name in dialect.names if name in used], dialect.file.url)
+            for name in used & dialect.units.keys():
+                if not same_units(self.columns[name].units, dialect.units[name]):
+                    raise ValueError(
+                        f"A column must have the same units in every file, but {name!r} is in "
+                        f"{dialect.units[name]!r} in {dialect.file.url} and in "
+                        f"{self.columns[name].units!r} before it. Convert one of them."
+                    )
         size = settings.size("block-size")
         dated = [name for name in names if self._types[name] == "date"]
         formats = {name: csv_values.date_formats(self._pooled(name)) for name in dated}
+        zoned = {name for name in dated if csv_values.share(self._pooled(name), csv_values.OFFSET)}
         ranges = []
         for dialect, sample in zip(self._dialects, self._samples, strict=True):
             converters = self._converters(dialect, sample, names, labels, formats)
+            converters += [replace(c, local=True) for c in converters if c.name in zoned]
             ranges += [
                 _ByteRange(dialect, converters, *ends, size) for ends in _ranges(dialect, size)
             ]
@@ -128,10 +149,12 @@ class CSVTable:
                 count, length = 1, size
             starts = np.linspace(first, max(first, end - length), count, dtype=int).tolist()
             runs = [splitter.between(dialect.file, at, at + length, first) for at in starts]
-        table = pa.concat_tables(dialect.split(rows, dialect.names, strict=False) for rows in runs)
+        _warn_of_comments(dialect, runs)
+        names = list(dict.fromkeys(dialect.names))
+        table = pa.concat_tables(dialect.split(rows, names, strict=False) for rows in runs)
         return {
             name: csv_values.trimmed(fields, self._missing(name))
-            for name, fields in zip(dialect.names, table.columns, strict=True)
+            for name, fields in zip(names, table.columns, strict=True)
         }
 
     def _pooled(self, name: str) -> pa.Array:
@@ -158,6 +181,7 @@ class CSVTable:
         converters = []
         for name in names:
             column_type, is_label = self._types[name], name in labels
+            declared = {*self._na_values.get(None, ()), *self._na_values.get(name, ())}
             converter = Converter(
                 name,
                 column_type,
@@ -166,9 +190,35 @@ class CSVTable:
                 decimal=given or marks.get(name) or usual,
                 thousands=options.thousands,
                 formats=formats.get(name, ()),
+                quotable=csv_values.QUOTABLE - declared if column_type == "text" else frozenset(),
             )
             converters.append(converter)
         return converters
+
+
+def _saved_indexes(sample: Mapping[str, pa.Array]) -> Iterator[str]:
+    """The row numbers that pandas and R write, and what they call them after another trip."""
+    first = next(iter(sample))
+    for name, values in sample.items():
+        is_copy = first == "Unnamed: 0" and re.fullmatch(r"X(\.\d+)?|\.\.\.\d+", name)
+        if re.fullmatch(r"Unnamed: 0(\.\d+)*", name) or (is_copy and values.equals(sample[first])):
+            yield name
+
+
+def _warn_of_comments(dialect: Dialect, runs: Sequence[bytes]) -> None:
+    """A row that starts with # may have a label such as #7, unless the file has comments too."""
+    mark = dialect.splitter.delimiter.encode()
+    if dialect.comments != "unannounced" or mark == b" ":
+        return
+    for rows in runs:
+        for line in dialect.comment_lines(rows):
+            if line.count(mark) == len(dialect.names) - 1 and not line.startswith(b"# "):
+                warn(
+                    f"Rows of {dialect.file.url} that start with # are left out as comments, such "
+                    f"as {line[:60].decode(errors='replace')!r}. If the # is part of a label, use "
+                    f"{setting('text', dialect.names[:1])}."
+                )
+                return
 
 
 def _warn_of_totals(file: File, first_column: pa.Array) -> None:

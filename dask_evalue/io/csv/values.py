@@ -17,6 +17,9 @@ from dask_evalue.io.csv.options import setting
 ColumnType = Literal["number", "boolean", "date", "text"]
 
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT"})
+# In quotes, among labels, these are labels: NA is Namibia. Arrow nulls only the bare ones.
+QUOTABLE = frozenset({"NA", "NULL", "null"})
+OFFSET = r"(:\d\d(\.\d+)?) ?(Z|[-+]\d\d(:?\d\d)?)$"
 _NULL = pa.scalar(None, pa.string())
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 _SPACES = " '’\u00a0\u202f\u2009"  # marks between thousands that are never decimal marks
@@ -38,10 +41,15 @@ _NAMED_DAYS = ("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%B %d, %Y")
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 
 
-def trimmed(fields: pa.ChunkedArray, missing: frozenset[str]) -> pa.Array:
-    """The fields trimmed, and null where they are missing."""
-    values = pc.utf8_trim_whitespace(fields.cast(pa.string()).combine_chunks())
+def trimmed(
+    fields: pa.ChunkedArray, missing: frozenset[str], kept: frozenset[str] = frozenset()
+) -> pa.Array:
+    """The fields trimmed, and null where they are missing, unless they are exactly in `kept`."""
+    raw = fields.cast(pa.string()).combine_chunks()
+    values = pc.utf8_trim_whitespace(raw)
     absent = pc.is_in(values, _value_set(missing))
+    if kept and absent.true_count:
+        absent = pc.and_not(absent, pc.is_in(raw, _value_set(kept)))
     return pc.if_else(absent, _NULL, values) if absent.true_count else values
 
 
@@ -51,27 +59,27 @@ def infer_type(values: pa.Array) -> ColumnType | None:
     if not len(values):
         return None
     # Compiling the patterns below for each of many thousand columns would take seconds.
-    if _floats(values) is not None and not _share(values, r"^0[0-9]+$|^[0-9]{16}"):
+    if _floats(values) is not None and not share(values, r"^0[0-9]+$|^[0-9]{16}"):
         return "number"
     distinct = values.unique()
-    if _share(values, _DATE_LIKE) > 0.5:
+    if share(values, _DATE_LIKE) > 0.5:
         return "date"
-    if _share(values, "^(?i:true|false)$") > 0.5:
+    if share(values, "^(?i:true|false)$") > 0.5:
         return "boolean"
     # A frequent code, such as T for a trace of rain, can outnumber the numbers.
-    if _share(values, _NUMBER_LIKE) < 0.5 and _share(distinct, _NUMBER_LIKE) <= 0.7:
+    if share(values, _NUMBER_LIKE) < 0.5 and share(distinct, _NUMBER_LIKE) <= 0.7:
         return "text"
-    padded = _share(distinct, r"^0\d+$") and not _share(distinct, r"^[-+]|\d[.,]\d")
-    return "text" if padded or _share(distinct, r"^\d{16,}$") > 0.5 else "number"
+    padded = share(distinct, r"^0\d+$") and not share(distinct, r"^[-+]|\d[.,]\d")
+    return "text" if padded or share(distinct, r"^\d{16,}$") > 0.5 else "number"
 
 
 def decimal_mark(values: pa.Array) -> str | None:
     """The mark that more of the values can be read with, if they tell the two apart."""
     if not contains(values, ",") and not contains(values, "."):
         return None
-    if _floats(values) is not None and _share(values, r"\.(\d\d?|\d{4,})$"):
+    if _floats(values) is not None and share(values, r"\.(\d\d?|\d{4,})$"):
         return "."
-    point, comma = (_share(values, _number_pattern(mark)) for mark in ".,")
+    point, comma = (share(values, _number_pattern(mark)) for mark in ".,")
     return None if point == comma else "." if point > comma else ","
 
 
@@ -79,7 +87,7 @@ def date_formats(values: pa.Array) -> tuple[str, ...]:
     """The formats that fit all of a sample's dates: two if day and month cannot be told apart."""
     dates = values.unique().drop_null()
     dates = dates.filter(pc.match_substring_regex(dates, _DATE_LIKE))
-    if _share(dates, _ISO_DATE) > 0.5 or not len(dates):
+    if share(dates, _ISO_DATE) > 0.5 or not len(dates):
         return ("ISO8601",)
     sample = dates.to_pylist()
 
@@ -102,9 +110,11 @@ class Converter:
     decimal: str | None = None  # None if the sample did not show it
     thousands: str | None = None
     formats: tuple[str, ...] = ()
+    quotable: frozenset[str] = frozenset()
+    local: bool = False  # give the time on the clock, and not in UTC
 
     def __call__(self, fields: pa.ChunkedArray, text: TextFile) -> np.ndarray | pd.Categorical:
-        values = trimmed(fields, self.missing)
+        values = trimmed(fields, self.missing, self.quotable)
         wants_numbers = self.type == "number" and not self.as_label
         if wants_numbers and (numbers := self._plain_numbers(values)) is not None:
             return numbers.to_numpy(zero_copy_only=False)
@@ -156,7 +166,8 @@ class Converter:
         return booleans
 
     def _dates(self, distinct: pa.Array, url: str) -> np.ndarray:
-        words = distinct.to_pylist()
+        clocks = pc.replace_substring_regex(distinct, OFFSET, r"\1") if self.local else distinct
+        words = clocks.to_pylist()
         if len(self.formats) > 1 and words:
             raise ValueError(
                 f"Column {self.name!r} of {url} holds dates such as {words[0]!r}, which may have "
@@ -209,7 +220,7 @@ def contains(values: pa.Array, mark: str) -> bool:
     return pc.match_substring(values, mark).true_count > 0
 
 
-def _share(values: pa.Array, pattern: str) -> float:
+def share(values: pa.Array, pattern: str) -> float:
     return pc.mean(pc.match_substring_regex(values, pattern)).as_py() or 0.0
 
 
