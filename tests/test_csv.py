@@ -241,3 +241,51 @@ def test_real_files_match_pandas(real_data, name):
     with block_size("100kB"):
         rows = read(real_data / name)
     assert_holds(rows, pd.read_csv(real_data / name, engine="pyarrow"))
+
+
+@pytest.mark.parametrize("size", ["20B", "1MiB"])
+def test_rows_that_are_commented_out(write, size):
+    rows = 'site,x\na,1\n#b,2\n"#c",3\n"d\n#e",4\n#N/A,5\n# 5" of rain,6\nf,7\n'
+    with block_size(size):
+        assert read(write("# failed rows start with #\n" + rows))["x"].tolist() == [1, 3, 4, 5, 7]
+        with pytest.warns(EValueWarning, match="'#b,2'.*text="):
+            assert read(write(rows))["x"].tolist() == [1, 3, 4, 5, 7]
+    assert read(CSV(write("site,x\na,1\n#7,2\nb,3\n"), text="site"))["x"].tolist() == [1, 2, 3]
+    assert read(write("colour,x\n#f00,1\n#0f0,2\n"))["colour"].tolist() == ["#f00", "#0f0"]
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "#day wind wave\n#d m/s m\n",
+        "# a b c d\n# day wind wave\n# d m/s m\n",
+        "day wind wave\n[d] [m/s] [m]\n",
+        "day wind wave\n1 m/s m\nSmp Avg Max\n",
+    ],
+)
+@pytest.mark.parametrize("mark", " ,")
+def test_a_row_of_units(write, head, mark):
+    content = (head + "3 2.5 0.5\n4 3.5 0.7\n").replace(" ", mark).replace("#,", "# ")
+    table = open_table(write(content), {})
+    assert_holds(collect(table), {"day": [3, 4], "wind": [2.5, 3.5], "wave": [0.5, 0.7]})
+    assert table.columns["wind"].units == "m/s"
+
+
+def test_a_code_in_the_first_row_is_no_unit(write):
+    with pytest.raises(ValueError, match="'T'"):
+        read(write("site,rain\na,T\nb,1\nc,2\n"))
+
+
+def test_a_quoted_NA_is_a_label(write):
+    path = write('country,x\n"NA","NA"\nNA,1\n"ZA",2\n')
+    assert_holds(read(path).fillna(-1), {"country": ["NA", -1, "ZA"], "x": [-1, 1, 2]})
+    assert read(path, na_values={"country": ["NA"]})["country"].count() == 1
+
+
+@pytest.mark.parametrize("header", [",Unnamed: 0", '"","X"', "Unnamed: 0.1,Unnamed: 0"])
+def test_an_index_saved_twice_is_not_in_dot(write, header):
+    assert dot(open_table(write(f"{header},x\n1,1,5\n2,2,3\n"), {})) == ["x"]
+
+
+def test_a_duplicate_name_matters_only_if_it_is_used(write):
+    assert read(write("flag,x,flag,y\na,1,b,2\n"), ["x", "y"]).to_numpy().tolist() == [[1, 2]]

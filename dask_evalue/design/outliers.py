@@ -32,7 +32,7 @@ _WEAK_CODES = np.array(
     dtype=np.float32,
 )
 _ALL_CODES = np.union1d(_CODES, _WEAK_CODES)
-_SAMPLE = 64  # rows that show where the bulk of a block lies
+_SAMPLE = 64  # rows, at least, that show where the bulk of a block lies
 _TAIL = 20  # order statistics that show how heavy its tail is
 _MOST_ERRORS = 3  # a value that is more frequent than this is no slip
 _LEAST_RATIO = 5  # of an error's distance from the median to that of the next value
@@ -62,6 +62,8 @@ class Outliers:
             far &= (low != 0) | (high != 1)  # an indicator
         for index in np.flatnonzero(coded | far).tolist():
             values = np.array(columns[index], dtype=float)
+            if not coded[index] and not _has_gap(values, middle[index], low[index], high[index]):
+                continue
             suspect = _is_code(values) if coded[index] else np.zeros(len(values), dtype=bool)
             if far[index]:
                 suspect[~suspect] = _gross_errors(values[~suspect], middle[index])
@@ -103,7 +105,7 @@ class Outliers:
 
 
 def sample_rows(length: int) -> Array:
-    return np.linspace(0, length - 1, min(length, _SAMPLE)).astype(int)
+    return np.linspace(0, length - 1, min(length, max(_SAMPLE, length // 64))).astype(int)
 
 
 def _is_code(values: Array) -> Array:
@@ -118,6 +120,13 @@ def _shortest(value: float) -> float:
         single = np.float32(value)
     is_exact = value.is_integer() and abs(value) < 2**53
     return float(str(single)) if float(single) == value and not is_exact else float(value)
+
+
+def _has_gap(values: Array, median: float, low: float, high: float) -> bool:
+    """A quick test that the furthest values are few, without which there is no gross error."""
+    reach = max(high - median, median - low) / _LEAST_RATIO
+    far = np.count_nonzero(values > median + reach) + np.count_nonzero(values < median - reach)
+    return far <= _MOST_ERRORS**2
 
 
 def _gross_errors(values: Array, median: float) -> Array:

@@ -39,6 +39,17 @@ def is_date(variable: xr.Variable) -> bool:
     return is_loaded(variable) and describe(variable.dtype, variable.values.ravel()).kind == "date"
 
 
+def lazy_encoding(variable: xr.Variable) -> dict[str, Any]:
+    """The encoding for a lazy copy, which must tell its type without a look at the values."""
+    dated = (
+        {"units": "days since 1970-01-01"}
+        if variable.dtype.kind == "O" and is_date(variable)
+        else {}
+    )
+    typed = {"dtype": variable.dtype} if variable.dtype.kind in "iu" else {}
+    return typed | dated | variable.encoding
+
+
 def is_loaded(variable: xr.Variable) -> bool:
     """Whether looking at the values reads nothing."""
     return isinstance(variable, xr.IndexVariable) or variable._in_memory

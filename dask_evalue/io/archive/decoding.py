@@ -22,6 +22,7 @@ def decode_file(raw: xr.Dataset, where: str, is_netcdf: bool) -> xr.Dataset:
             f"There are no variables at the top of {where}. If they are in a group, "
             "pass xr.open_dataset(path, group=name)."
         )
+    codes = {}
     for name, variable in raw.variables.items():
         attrs = variable.attrs
         # xarray unpacks to the type of these attributes, which is often float32.
@@ -31,8 +32,10 @@ def decode_file(raw: xr.Dataset, where: str, is_netcdf: bool) -> xr.Dataset:
             # xarray would miss a code of another type, and round long integers.
             is_long = variable.dtype.kind != "f" and variable.dtype.itemsize == 8
             keys = {"missing_value", *["_FillValue"] * (is_long and "scale_factor" not in attrs)}
-            variable.encoding |= {key: attrs.pop(key) for key in attrs.keys() & keys}
+            codes[name] = {key: attrs.pop(key) for key in attrs.keys() & keys}
     decoded = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
+    for name, own in codes.items():
+        decoded.variables[name].encoding |= own
     return decode_rest(decoded, where, is_netcdf)
 
 

@@ -12,7 +12,7 @@ from xarray.core import indexing
 from dask_evalue.io.archive.conventions import attribute, is_loaded
 
 VALID = ("valid_range", "valid_min", "valid_max")
-_DEFAULT_FILLS = {
+_DEFAULT_FILLS = {  # bytes have none, since every value of one may be real
     "i1": -127,
     "i2": -32767,
     "i4": -2147483647,
@@ -28,19 +28,17 @@ _DEFAULT_FILLS = {
 
 @dataclass(frozen=True)
 class Mask:
-    """Codes and limits refer to the values as stored, so unpacking is undone to compare."""
+    """Codes and limits refer to packed integers as stored, so unpacking is undone to compare."""
 
     codes: list[Any]
     low: Any
     high: Any
-    stored: np.dtype
     packing: tuple[float, float]  # scale and offset
     dtype: np.dtype  # of the result
 
     def invalid(self, values: np.ndarray) -> np.ndarray:
         if self.packing != (1, 0):
-            values = (values.astype(float) - self.packing[1]) / self.packing[0]
-            values = values.astype(self.stored) if self.stored.kind == "f" else np.round(values)
+            values = np.round((values.astype(float) - self.packing[1]) / self.packing[0])
         invalid = np.zeros(np.shape(values), dtype=bool)
         for code in self.codes:
             invalid |= values == code
@@ -107,8 +105,8 @@ def nullable_dtype(variable: xr.Variable) -> np.dtype:
 def _find_mask(variable: xr.Variable, is_netcdf: bool) -> Mask | None:
     encoding = variable.encoding
     signed = stored = np.dtype(encoding.get("dtype", variable.dtype)).newbyteorder("=")
-    if stored.kind not in "iuf":
-        return None
+    if stored.kind not in "iuf" or (stored.kind == "f" and variable.dtype.kind != "f"):
+        signed = stored = variable.dtype
     if stored.kind == "i" and str(attribute(variable, "_Unsigned")).lower() == "true":
         stored = np.dtype(f"u{stored.itemsize}")
     scale, offset = (
@@ -119,12 +117,13 @@ def _find_mask(variable: xr.Variable, is_netcdf: bool) -> Mask | None:
     def as_stored(number: Any) -> Any:
         if stored.kind == "f":
             with np.errstate(over="ignore"):
-                return stored.type(number)
+                real = variable.dtype.type  # unpacked just as the values were
+                return real(stored.type(number)) * real(scale) + real(offset)
         return number + 2 ** (8 * stored.itemsize) if stored != signed and number < 0 else number
 
     fill = _numbers(attribute(variable, "_FillValue"))
-    if is_netcdf and not fill and stored == signed and "cf_role" not in variable.attrs:
-        fill = [_DEFAULT_FILLS[stored.str[1:]]] if stored.str[1:] in _DEFAULT_FILLS else []
+    if is_netcdf and not fill and "cf_role" not in variable.attrs:
+        fill = [_DEFAULT_FILLS[signed.str[1:]]] if signed.str[1:] in _DEFAULT_FILLS else []
     elif "_FillValue" in encoding and variable.dtype.kind == "f":
         fill = []  # xarray has masked it
     codes = [*fill, *_numbers(attribute(variable, "missing_value"))]
@@ -137,7 +136,9 @@ def _find_mask(variable: xr.Variable, is_netcdf: bool) -> Mask | None:
     codes = [as_stored(code) for code in codes if not np.isnan(code)]
     if not codes and low is None and high is None:
         return None
-    return Mask(codes, low, high, stored, (scale, offset), nullable_dtype(variable))
+    if stored.kind == "f":
+        return Mask(codes, *((low, high) if scale > 0 else (high, low)), (1, 0), variable.dtype)
+    return Mask(codes, low, high, (scale, offset), nullable_dtype(variable))
 
 
 def _packed(limits: list[Any], stored: np.dtype, scale: float, offset: float) -> list[Any]:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_evalue.io.archive.conventions import units_of
+from dask_evalue.io.archive.conventions import lazy_encoding, units_of
 from dask_evalue.io.archive.masking import nullable_dtype
 from dask_evalue.io.archive.values import as_text, load
 from dask_evalue.io.units import same_units
@@ -140,7 +140,7 @@ def lazy_variable(mosaic: Mosaic, sizes: Mapping[Hashable, int]) -> xr.Variable:
     meta = np.empty((0,) * len(chunks), mosaic.dtype)
     name = f"mosaic-{uuid.uuid4().hex}"  # a token would pickle every part
     array = da.map_blocks(mosaic.read_chunk, chunks=chunks, dtype=meta.dtype, meta=meta, name=name)
-    return xr.Variable(mosaic.dims, array, first.attrs, first.encoding)
+    return xr.Variable(mosaic.dims, array, first.attrs, lazy_encoding(first))
 
 
 def _overlap(positions: np.ndarray | None, wanted: slice) -> tuple[slice, Any, Any] | None:

@@ -9,11 +9,9 @@ import numpy as np
 import xarray as xr
 
 from dask_evalue.errors import listing
-from dask_evalue.io.archive.conventions import find_axes, is_date, only
+from dask_evalue.io.archive.conventions import find_axes, lazy_encoding, only
 from dask_evalue.io.archive.masking import nullable_dtype
 from dask_evalue.settings import rows_per_block
-
-_DATE_ENCODING = {"units": "days since 1970-01-01"}  # marks lazy objects as dates
 
 
 def expand_ragged(dataset: xr.Dataset, where: str) -> xr.Dataset:
@@ -108,7 +106,14 @@ def rename_dims(dataset: xr.Dataset, names: dict[Any, Any]) -> xr.Dataset:
 
 
 def _marked(dataset: xr.Dataset, key: str) -> list[Hashable]:
-    return [name for name, v in dataset.variables.items() if v.attrs.get(key) in dataset.dims]
+    named = {name: v.attrs[key] for name, v in dataset.variables.items() if key in v.attrs}
+    for name, dim in named.items():
+        if dim not in dataset.dims and {"station", "time"} <= set(find_axes(dataset).values()):
+            raise ValueError(
+                f"The {key} of {name!r} must be one of {listing(dataset.dims)}, but it is {dim!r}. "
+                "Correct the attribute if the dimension was renamed, or else delete it."
+            )
+    return [name for name, dim in named.items() if dim in dataset.dims]
 
 
 def _expand(dataset: xr.Dataset, instance: Hashable, index: xr.Variable) -> xr.Dataset:
@@ -126,8 +131,7 @@ def _expand(dataset: xr.Dataset, instance: Hashable, index: xr.Variable) -> xr.D
 
 
 def _like(variable: xr.Variable, dims: tuple[Hashable, ...], data: Any) -> xr.Variable:
-    encoding = {"dtype": variable.dtype} | (_DATE_ENCODING if is_date(variable) else {})
-    encoding |= {k: v for k, v in variable.encoding.items() if k != "preferred_chunks"}
+    encoding = {k: v for k, v in lazy_encoding(variable).items() if k != "preferred_chunks"}
     return xr.Variable(dims, data, variable.attrs, encoding)
 
 
