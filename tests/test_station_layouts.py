@@ -115,6 +115,9 @@ LAYOUTS = {
     **{f"{layout.__name__} by variable": by_variable(layout, layout) for layout in ARCHIVES},
     "ragged beside orthogonal": by_variable(contiguous, orthogonal),
     "orthogonal beside ragged": by_variable(orthogonal, indexed),
+    "a file for each station": lambda rows: [
+        orthogonal(own).isel(station=0).set_coords("height") for _, own in rows.groupby("id")
+    ],
     "shuffled": lambda rows: orthogonal(backwards(rows)),
 }
 
@@ -206,6 +209,23 @@ def test_profiles_of_stations_are_expanded_twice():
         read(dataset.isel(obs=[0, 1]))
     with pytest.raises(ValueError, match="from 0 to 0, but it holds 1"):
         read(dataset.isel(station=[0]), ["height"])
+
+
+def test_stations_beside_a_grid_are_refused_and_the_way_out_works(real_data):
+    paths, formula = (
+        [real_data / "iberia_stations.nc", real_data / "iberia_grid.nc"],
+        "tas ~ psl + ta850 + hus850",
+    )
+    with pytest.raises(ValueError, match=r"lat.*\.sel"):
+        de.select(formula, paths)
+    stations, grid = map(xr.load_dataset, paths)
+    cells = grid.sel(lat=stations["lat"], lon=stations["lon"], method="nearest")
+    for data in ([stations, cells], [stations.drop_vars("station"), cells.drop_vars("station")]):
+        result = de.select(formula, data)
+        assert result.n_rows == 19_831
+        assert_allclose(result.full.coef, [56.073489, -0.00050353843, 0.58116555, 455.89612], 1e-7)
+    for other in (grid, cells, grid.isel(lat=0, lon=0)):
+        assert set(read([stations, other], ["lat"])["lat"]) == set(stations["lat"].values)
 
 
 def test_climate_divisions(real_data):

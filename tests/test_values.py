@@ -106,12 +106,20 @@ def test_long_ids_with_a_gap_stay_distinct(rows, tmp_path):
         de.select("y ~ x", rows.assign(id=1e16 + np.arange(240) // 2), groups="id")
 
 
-@pytest.mark.parametrize("twin", ["Birch\N{NO-BREAK SPACE}Hill", "birch hill", "Birch Hill "])
+@pytest.mark.parametrize(
+    "twin", ["Birch\N{NO-BREAK SPACE}Hill", "birch hill", "Birch Hill ", "Birch Hill."]
+)
 def test_labels_that_nearly_match_are_warned_of(rows, twin):
     rows["site"] = np.resize(["Birch Hill", twin, *"abcdefghij"], 240)
     for formula, groups in (("y ~ x + site", None), ("y ~ x", "site")):
         with pytest.warns(de.EValueWarning, match="'site' has labels .*'Birch Hill'"):
             de.select(formula, rows, groups=groups)
+
+
+def test_groups_in_a_file_may_mix_numbers_and_words(rows, tmp_path):
+    rows.assign(g=["7a", *np.arange(239) // 4]).to_csv(tmp_path / "a")
+    with block_size("2kB"):
+        assert de.select("y ~ x", tmp_path / "a", groups="g").n_units == 61
 
 
 def test_parts_of_a_date_follow_its_own_clock(rows, tmp_path):

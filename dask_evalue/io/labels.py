@@ -11,7 +11,7 @@ import pandas as pd
 from dask_evalue.arrays import Array, scramble
 
 _INTEGER = r"0|-?[1-9][0-9]{0,17}"
-_INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
+_INVISIBLE = dict.fromkeys([*range(32), 0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
 _COMPARED = 200_000  # labels; more would take seconds
 
 
@@ -75,9 +75,9 @@ def label_warnings(name: str, labels: Array) -> list[str]:
     for label in labels[:_COMPARED].tolist() if labels.dtype.kind in "OUT" else ():
         if isinstance(label, str):
             bare = "".join(unicodedata.normalize("NFKC", label).translate(_INVISIBLE).split())
-            if (twin := seen.setdefault(bare.casefold(), label)) != label:
+            if (twin := seen.setdefault(bare.casefold().rstrip(".,;"), label)) != label:
                 return [
-                    f"{name!r} has labels that differ only in spaces, case or encoding, such as "
+                    f"{name!r} has labels that differ only in spaces, case or a mark, such as "
                     f"{twin!a} and {label!a}, and they count as different. If they are the same, "
                     "spell them alike."
                 ]

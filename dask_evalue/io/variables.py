@@ -66,7 +66,7 @@ class Variable:
                     f"{listing(self.order)}, but {listing(new)} was not. Leave those rows out."
                 )
             return labels.set_categories(self.order, ordered=True)
-        if self.kind == "text" or (self.is_label and has_long_integers(stored)):
+        if self.kind == "text" or (self.is_label and _needs_labels(stored)):
             return as_labels(stored, self.codes)
         return as_numbers(stored, self.codes, self.column)
 
@@ -142,6 +142,16 @@ def has_long_integers(stored: Any) -> bool:
         pd.notna(end) and end is not np.ma.masked and abs(int(end)) >= 2**53
         for end in (stored.min(), stored.max())
     )
+
+
+def _needs_labels(stored: Any) -> bool:
+    """Whether numbers could not stand for these labels: some are words, or too long."""
+    labels = (
+        pd.Categorical(stored).categories
+        if isinstance(stored.dtype, pd.CategoricalDtype)
+        else pd.Index([])
+    )
+    return pd.to_numeric(labels, errors="coerce").hasnans or has_long_integers(stored)
 
 
 def _code_tolerance(code: float) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
 from dask_evalue.io import units
 from dask_evalue.io.archive import ragged
@@ -24,6 +25,7 @@ Archives = Mapping[str, xr.Dataset]  # by what messages call them
 Keys = dict[str, pd.Index]  # by archive
 
 _AXES: tuple[Axis, ...] = ("time", "latitude", "longitude", "station")
+PLACE: tuple[Axis, ...] = ("latitude", "longitude")
 
 
 def unify_names(archives: Archives) -> dict[str, xr.Dataset]:
@@ -54,7 +56,29 @@ def unify_names(archives: Archives) -> dict[str, xr.Dataset]:
         result[source] = dataset.rename(names)
         if (instance := dataset.encoding.get("instance_dimension")) in names:
             result[source].encoding = {"instance_dimension": names[instance]}
-    return result
+    return _without_clashes(result)
+
+
+def _without_clashes(archives: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Keep the stations' coordinates beside a grid's, or beside those of a cell chosen from it."""
+    kept = {
+        name
+        for dataset in archives.values()
+        for name, variable in dataset.variables.items()
+        if variable.ndim and name not in dataset.dims
+    }
+    return {
+        source: dataset.drop_vars(
+            [n for n, coord in dataset.coords.items() if not coord.ndim and n in kept]
+        ).rename(
+            {
+                dim: f"grid_{dim}"
+                for dim, axis in find_axes(dataset).items()
+                if dim in kept and dim in dataset.dims and axis in PLACE
+            }
+        )
+        for source, dataset in archives.items()
+    }
 
 
 def join_keys(dim: Hashable, archives: Archives) -> tuple[Keys, bool]:
@@ -197,12 +221,21 @@ def _identifiers(dim: Hashable, archives: Archives) -> Keys:
             keys = _comparable(archives, names)
             if all(index.is_unique for index in keys.values()):
                 return keys
-    place: Sequence[Axis] = ("latitude", "longitude")
-    if all(only(axes[s], axis) in along[s] for s in archives for axis in place):
-        keys = _joint(archives, place)
-        if all(index.is_unique for index in keys.values()):
+    if all(only(axes[s], axis) in along[s] for s in archives for axis in PLACE):
+        keys = _joint(archives, PLACE)
+        if all(index.is_unique for index in keys.values()) and not _in_step(list(keys.values())):
             return keys
     return {}
+
+
+def _in_step(places: Sequence[pd.Index]) -> bool:
+    """Whether the lists name the same stations in turn, as the nearest cells of a grid would."""
+    first, *others = (np.nan_to_num(index.to_frame().to_numpy(float)) for index in places)
+    return len(first) > 2 and all(
+        other.shape == first.shape
+        and (KDTree(other).query(first)[1] == np.arange(len(first))).all()
+        for other in others
+    )
 
 
 def _stored_as_integers(variable: xr.Variable) -> bool:

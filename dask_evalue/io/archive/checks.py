@@ -3,9 +3,11 @@
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dask_evalue.errors import TooFewRowsError, listing, warn
+from dask_evalue.io.archive.conventions import is_date
 from dask_evalue.io.archive.mosaic import Mosaic
 
 
@@ -75,15 +77,30 @@ def check_overlap(dataset: xr.Dataset, mosaics: Sequence[Mosaic]) -> None:
         counts = np.zeros(dataset.sizes[dim] if covered else 0, dtype=int)
         for places in covered.values():
             counts[places] += 1
-        if not covered or not all(map(len, covered.values())) or counts.max() == len(covered):
+        if len(covered) < 2 or not all(map(len, covered.values())):
             continue
         labels = dataset[dim].to_index()
+        if counts.max() == len(covered):
+            if is_date(dataset[dim].variable):
+                _warn_of_steps({name: labels[np.unique(p)] for name, p in covered.items()})
+            continue
         spans = {f"{labels[p.min()]} to {labels[p.max()]}": name for name, p in covered.items()}
         detail = "; ".join(f"{name!r} runs from {span}" for span, name in spans.items())
         raise TooFewRowsError(
             f"No value of {dim!r} has all of {listing(covered)}: the archives' labels never meet"
             f"{f' ({detail})' if dim in dataset.indexes else ''}. Label them alike with "
             "assign_coords, to the hour if they are times, or resample one to the other's step."
+        )
+
+
+def _warn_of_steps(times: Mapping[str, pd.Index]) -> None:
+    days = {name: pd.to_timedelta(np.diff(t)).days for name, t in times.items() if len(t) > 3}
+    monthly = [name for name, steps in days.items() if steps.isin(range(28, 32)).all()]
+    daily = [name for name, steps in days.items() if np.median(steps) <= 1]
+    if monthly and daily:
+        warn(
+            f"{listing(monthly)} is monthly and {listing(daily)} is daily or finer, so only one "
+            "time in each month has both, and the others are left out. Resample one of them."
         )
 
 

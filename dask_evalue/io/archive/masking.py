@@ -13,13 +13,11 @@ from dask_evalue.io.archive.conventions import attribute, is_loaded
 
 VALID = ("valid_range", "valid_min", "valid_max")
 _DEFAULT_FILLS = {  # bytes have none, since every value of one may be real
-    "i1": -127,
     "i2": -32767,
-    "i4": -2147483647,
-    "i8": -9223372036854775806,
-    "u1": 255,
     "u2": 65535,
+    "i4": -2147483647,
     "u4": 4294967295,
+    "i8": -9223372036854775806,
     "u8": 18446744073709551614,
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,

@@ -10,13 +10,15 @@ import xarray as xr
 
 from dask_evalue.errors import listing
 from dask_evalue.io.archive import ragged
-from dask_evalue.io.archive.alignment import RULE, Archives, as_index, join_keys, unify_names
+from dask_evalue.io.archive.alignment import PLACE, RULE, Archives, as_index, join_keys, unify_names
 from dask_evalue.io.archive.conventions import find_axes, only
 from dask_evalue.io.archive.mosaic import Mosaic, Part, lazy_variable, make_mosaic
 
 
 def merge(archives: Archives) -> tuple[xr.Dataset, dict[str, Mosaic]]:
     """One Dataset, and the mosaics behind those variables that need one."""
+    if all(map(ragged.is_single_station, archives.values())):
+        archives = {source: ragged.with_station_dim(d) for source, d in archives.items()}
     if not any(ragged.observation_dim(d) or ragged.is_incomplete(d) for d in archives.values()):
         return _join(unify_names(archives))
     # Stations with times of their own are joined observation by observation.
@@ -70,7 +72,9 @@ def _join(archives: Archives) -> tuple[xr.Dataset, dict[str, Mosaic]]:
         if len(found) == 1 and not found[0].positions:
             variables[name] = found[0].variable.copy(deep=False)
         else:
-            mosaics[str(name)] = make_mosaic(str(name), found, axes.get(str(name)) == "longitude")
+            mosaics[str(name)] = make_mosaic(
+                str(name), found, axes.get(str(name)) in PLACE and bool(found[0].variable.ndim)
+            )
             variables[name] = lazy_variable(mosaics[str(name)], sizes)
         variables[name].encoding["archive_dims"] = {
             d for p in found for d in archives[p.source].dims

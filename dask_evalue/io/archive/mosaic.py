@@ -39,7 +39,7 @@ class Layout:
     shape: tuple[int, ...]
     dtype: np.dtype
     precision: float
-    is_longitude: bool
+    is_place: bool
     places: list[tuple[str, tuple[Any, ...], tuple[Any, ...]]]  # source, index there, index here
 
     def assemble(self, *slices: np.ndarray) -> np.ndarray:
@@ -51,7 +51,8 @@ class Layout:
             known = np.asarray(pd.notna(old))
             if known.any():
                 both = known & pd.notna(new)
-                self._refuse_conflict(old[both], new[both], source)
+                if not self.is_place:
+                    self._refuse_conflict(old[both], new[both], source)
                 new = np.where(known, old, new)
             block[placed] = new
         return block
@@ -59,8 +60,6 @@ class Layout:
     def _refuse_conflict(self, old: np.ndarray, new: np.ndarray, source: str) -> None:
         if self.dtype.kind == "O":
             differs = np.array([as_text(a) != as_text(b) for a, b in zip(old, new, strict=True)])
-        elif self.is_longitude:
-            differs = abs((old - new + 180) % 360 - 180) > 1e-4
         elif self.dtype.kind == "f" and self.precision:
             differs = ~np.isclose(old, new, rtol=self.precision, atol=0)
         else:
@@ -82,7 +81,7 @@ class Mosaic:
     dims: tuple[Hashable, ...]
     dtype: np.dtype
     precision: float  # relative; parts agree if one is the other rounded to float32
-    is_longitude: bool
+    is_place: bool  # archives may place a station a little apart, and the first one wins
 
     def cut(self, region: Region) -> tuple[Layout, list[xr.Variable]]:
         """The lazy slices that a region needs, and how to put them together."""
@@ -96,9 +95,7 @@ class Mosaic:
             slices.append(part.variable.isel(dict(zip(self.dims, read, strict=True))))
             places.append((part.source, _outer(taken), _outer(placed)))
         shape = tuple(region[dim].stop - region[dim].start for dim in self.dims)
-        return Layout(
-            self.name, shape, self.dtype, self.precision, self.is_longitude, places
-        ), slices
+        return Layout(self.name, shape, self.dtype, self.precision, self.is_place, places), slices
 
     def read_chunk(self, block_info: Any = None) -> np.ndarray:
         bounds = zip(self.dims, block_info[None]["array-location"], strict=True)
@@ -106,7 +103,7 @@ class Mosaic:
         return layout.assemble(*(load(piece, self.dims) for piece in slices))
 
 
-def make_mosaic(name: str, parts: list[Part], is_longitude: bool) -> Mosaic:
+def make_mosaic(name: str, parts: list[Part], is_place: bool) -> Mosaic:
     dims = {tuple(sorted(map(str, part.variable.dims))): part.source for part in parts}
     stated = {text: part.source for part in parts if (text := units_of(part.variable))}
     units = {} if all(same_units(text, next(iter(stated))) for text in stated) else stated
@@ -126,7 +123,7 @@ def make_mosaic(name: str, parts: list[Part], is_longitude: bool) -> Mosaic:
         exact = all(nullable_dtype(part.variable).kind == "f" for part in parts)
         dtype = np.dtype(float if exact else object)
     precision = 1.2e-7 if len({dtype.itemsize for dtype in dtypes}) > 1 else 0.0
-    return Mosaic(name, parts, parts[0].variable.dims, dtype, precision, is_longitude)
+    return Mosaic(name, parts, parts[0].variable.dims, dtype, precision, is_place)
 
 
 def lazy_variable(mosaic: Mosaic, sizes: Mapping[Hashable, int]) -> xr.Variable:

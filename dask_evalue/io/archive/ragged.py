@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_evalue.errors import listing
-from dask_evalue.io.archive.conventions import find_axes, lazy_encoding, only
+from dask_evalue.io.archive.conventions import ancillary, find_axes, lazy_encoding, only
 from dask_evalue.io.archive.masking import nullable_dtype
 from dask_evalue.settings import rows_per_block
 
@@ -61,6 +61,27 @@ def is_incomplete(dataset: xr.Dataset) -> bool:
     return bool(time and only(axes, "station") and dataset[time].ndim == 2)
 
 
+def is_single_station(dataset: xr.Dataset) -> bool:
+    station = only(find_axes(dataset), "station")
+    return bool(station and not dataset[station].ndim and "station" not in dataset.dims)
+
+
+def with_station_dim(dataset: xr.Dataset) -> xr.Dataset:
+    """One station's file as a list of one, labelled by its id."""
+    name, shared = str(only(find_axes(dataset), "station")), ancillary(dataset)
+    variables = {}
+    for other, variable in dataset.variables.items():
+        if other not in shared and (other in dataset.data_vars or not variable.ndim):
+            lazy = variable.chunk(-1) if variable.ndim else variable
+            variables[other] = _like(
+                variable,
+                ("station", *variable.dims),
+                lazy.set_dims(("station", *variable.dims)).data,
+            )
+    coords = [*dataset.coords, name]
+    return xr.Dataset(dict(dataset.variables) | variables).set_coords(coords)
+
+
 def stack(dataset: xr.Dataset, dim: Hashable) -> xr.Dataset:
     """An orthogonal or incomplete array along the one dimension `dim`, without its padding."""
     axes = find_axes(dataset)
@@ -75,6 +96,10 @@ def stack(dataset: xr.Dataset, dim: Hashable) -> xr.Dataset:
         if name == time or (set(variable.dims) <= set(dims) and name != dims[1]):
             lazy = variable.chunk({d: chunks[d] for d in variable.dims}).set_dims(sizes)
             variables[name] = _like(variable, (dim,), lazy.data.reshape(-1)[present])
+    if dims[0] not in variables:  # the dimension stays as a column, to serve as groups
+        variables[dims[0]] = xr.Variable(
+            dim, variables[station].data, encoding=variables[station].encoding
+        )
     stacked = xr.Dataset(variables).set_coords([n for n in variables if n not in dataset.data_vars])
     stacked.encoding["instance_dimension"] = station
     return stacked

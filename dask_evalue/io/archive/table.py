@@ -90,7 +90,9 @@ class ArchiveTable:
         self._warned.update(names)
         for message in checks.storage_warnings(unwarned):
             warn(message)
-        checks.check_overlap(self.dataset, [self._mosaics[n] for n in names if n in self._mosaics])
+        if unwarned:
+            mosaics = [self._mosaics[name] for name in names if name in self._mosaics]
+            checks.check_overlap(self.dataset, mosaics)
         found = {name: self._variables[name] for name in names}
         for name in names:
             if self.columns[name].kind == "date" and (clock := self._clock(name)) is not None:

@@ -173,7 +173,9 @@ def _units(candidate: _Candidate, names: list[str]) -> tuple[dict[str, str], int
         and not any(map(_NUMBER.fullmatch, data[0].fields))
         and any(map(_NUMBER.fullmatch, data[1].fields))
     )
-    stated = {name: field.strip("[]()") for name, field in zip(names, row.fields, strict=True)}
+    stated = {
+        name: field.strip("[]()").rstrip("-") for name, field in zip(names, row.fields, strict=True)
+    }
     return stated, data[0].stop if has_third else row.stop
 
 
@@ -182,7 +184,7 @@ def _are_units(fields: list[str], data: list[_Row]) -> bool:
     columns = itertools.zip_longest(*(row.fields for row in data), fillvalue="")
     words = []
     for field, below in zip(fields, columns, strict=False):
-        if field and field != "1" and any(map(_NUMBER.fullmatch, below[:20])):
+        if field.strip("-") not in ("", "1") and any(map(_NUMBER.fullmatch, below[:20])):
             if _NUMBER.fullmatch(field) or field in below:
                 return False
             words.append(field)
