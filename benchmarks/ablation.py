@@ -43,6 +43,7 @@ PARTS = {
     "expansion about each model": ("binary counts", [(thresholds, "AMPLE_ROWS", 0)]),
     "likelihood-ratio check": ("binary", [(Points, "_likelihood_ratio_check", lambda *_: 1)]),
     "a mixed model's n by term": ("mixed", [(problem.FullFit, "_cut_factors", None)]),
+    "variances from the selected model": ("mixed", [(thresholds, "FEWEST_LEVELS", 0)]),
     "resampling ample levels": ("mixed", [(thresholds, "AMPLE_LEVELS", np.inf)]),
     "iterated screening": ("wide", [(pipeline, "_screening_method", lambda *_: "sis")]),
     "2 log p after screening": ("wide", [(thresholds, "squared_cut", _unscreened_cut)]),

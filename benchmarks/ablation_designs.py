@@ -74,7 +74,7 @@ SUITES = {
         for shape in ((25, 20, 10), (60, 10, 20), (150, 8, 12))
         for family in ("gaussian", "binomial")
     ],
-    "mixed": [Grouped(*s, True) for s in ((16, 25, 12), (30, 10, 20), (50, 40, 8), (20, 30, 30))]
+    "mixed": [Grouped(*s, True) for s in ((16, 25, 12), (30, 10, 20), (50, 40, 8), (22, 30, 36))]
     + [Grouped(140, 20, 10, True, slopes=slopes) for slopes in (0, 0.7)],
 }
 

@@ -44,6 +44,7 @@ class EValueSelector(_LazyTransform, SelectorMixin, BaseEstimator):
     Attributes
     ----------
     result_ : Result
+        Of the selection.
 
     Examples
     --------
@@ -81,6 +82,7 @@ class EValueSelector(_LazyTransform, SelectorMixin, BaseEstimator):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
     ) -> Self:
+        """Select among the columns of X."""
         if _is_lazy(X):
             validate_data(self, _without_rows(X), skip_check_array=True, y=y)
         else:
@@ -88,7 +90,9 @@ class EValueSelector(_LazyTransform, SelectorMixin, BaseEstimator):
             X, y = validate_data(self, X, y, ensure_min_samples=2, **checks)
         if self.family == "binomial" and isinstance(y, np.ndarray) and len(np.unique(y)) == 2:
             y = np.unique(y, return_inverse=True)[1]  # a classifier's labels may be anything
-        options: Any = {k: v for k, v in self.get_params().items() if v is not None or k == "screen"}
+        options: Any = {
+            k: v for k, v in self.get_params().items() if v is not None or k == "screen"
+        }
         names = getattr(self, "feature_names_in_", None)
         self.result_ = select_arrays(
             X, y, names=names, weights=sample_weight, groups=groups, offset=offset, **options

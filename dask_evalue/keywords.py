@@ -92,12 +92,16 @@ checkpoint : path
 def takes(keywords: type) -> Callable[[Function], Function]:
     """Spell out `**options` in a function's signature, and `{options}` in its docstring."""
     types, defaults, lines = keywords.__annotations__, vars(Options()), _DOCS.splitlines(True)
-    docs = {head.split()[0]: head + text for head, text in zip(lines[::2], lines[1::2], strict=True)}
+    docs = {
+        head.split()[0]: head + text for head, text in zip(lines[::2], lines[1::2], strict=True)
+    }
     names = [name for name in defaults if name in types]
 
     def decorate(function: Function) -> Function:
         signature, kind = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
-        spelt = [inspect.Parameter(n, kind, default=defaults[n], annotation=types[n]) for n in names]
+        spelt = [
+            inspect.Parameter(n, kind, default=defaults[n], annotation=types[n]) for n in names
+        ]
         own = list(signature.parameters.values())[:-1]
         function.__signature__ = signature.replace(parameters=own + spelt)  # type: ignore[attr-defined]
         text = textwrap.indent("".join(docs[name] for name in names), "    ").strip()

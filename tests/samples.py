@@ -46,5 +46,3 @@ def with_t_statistics(t, n, p):
     """Orthogonal columns of ±1 and errors of ±1, so that the robust t is the classical one."""
     columns = hadamard(n)[:, 1 : p + 2].astype(float)
     return columns[:, :p], columns[:, : len(t)] @ t / np.sqrt(n - p - 1) + columns[:, p]
-
-

@@ -81,7 +81,9 @@ def test_a_mixed_model_can_be_repeated_from_its_tau():
 @pytest.mark.parametrize("t", [3.2, 3.65, 4.2])
 def test_a_terms_fate_does_not_depend_on_the_strength_of_another(t):
     tables = [
-        de.select_arrays(*with_t_statistics([other, t], 128, 100), screen=None, n_resamples=8000).table
+        de.select_arrays(
+            *with_t_statistics([other, t], 128, 100), screen=None, n_resamples=8000
+        ).table
         for other in (6, 40)
     ]
     assert [table["selected"]["x1"] for table in tables] == [t > tables[0]["cut"]["x1"]] * 2

@@ -14,7 +14,13 @@ import xarray as xr
 import dask_evalue as de
 from dask_evalue.options import Options
 
-ENTRY_POINTS = [de.select, de.select_arrays, de.select_fitted, de.select_each, de.rolling_validation]
+ENTRY_POINTS = [
+    de.select,
+    de.select_arrays,
+    de.select_fitted,
+    de.select_each,
+    de.rolling_validation,
+]
 PUBLIC = [getattr(de, name) for name in dir(de) if not name.startswith("_")]
 METHODS = [f for name, f in vars(de.Result).items() if callable(f) and not name.startswith("_")]
 
@@ -38,9 +44,12 @@ def test_everything_public_has_an_example_that_runs(thing, tmp_path, monkeypatch
     rng = np.random.default_rng(1)
     data = pd.DataFrame(rng.normal(size=(500, 3)), columns=["enso", "nao", "rain"])
     data["rain"] += data["enso"]
-    archive = data.set_axis(pd.MultiIndex.from_product([range(5), range(100)])).rename_axis(
-        ["station", "time"]
-    ).to_xarray().assign_coords(lat=("station", rng.random(5)), lon=("station", rng.random(5)))
+    archive = (
+        data.set_axis(pd.MultiIndex.from_product([range(5), range(100)]))
+        .rename_axis(["station", "time"])
+        .to_xarray()
+        .assign_coords(lat=("station", rng.random(5)), lon=("station", rng.random(5)))
+    )
     names = {"de": de, "np": np, "pd": pd, "xr": xr, "rng": rng, "data": data, "archive": archive}
     names["result"] = de.select("rain ~ .", data)
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(thing), names, "example", None, 0)

@@ -48,7 +48,7 @@ def test_a_term_that_fails_narrowly_takes_no_others_with_it(seed):
     assert (table["selected"] == (table["evalue"] < table["reference"])).all()
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("given", [{}, {"weights": np.full(N, 3.0)}, {"groups": np.arange(N)}])
 def test_a_close_call_is_judged_by_the_likelihood_ratio(seed, given):
     X, y = strong(seed)

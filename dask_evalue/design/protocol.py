@@ -86,6 +86,7 @@ def finish(block: Block, names: Sequence[str], response: str, summary: DataSumma
         summary.n_dropped += int(np.sum(~keep))
         block = block.take(keep)
         ranges = Range.of(block.X)
+    summary.n_between = int(np.count_nonzero((block.y > 0) & (block.y < 1)))
     summary.n_rows, summary.columns = len(block), ranges
     summary.response, summary.target = Range.of(block.y[:, None]), Range.of(block.target[:, None])
     return block

@@ -33,7 +33,7 @@ def own_form(fitted: Any) -> tuple[Any, dict[str, Array]] | None:
     if kind in ("OLS", "WLS"):
         weights = {"weights": model.weights} if kind == "WLS" else {}
         return "gaussian", {"X": model.exog, "y": model.endog, **weights}
-    if hasattr(model, "wexog") and hasattr(fitted, "wresid"):
+    if kind in ("GLS", "GLSAR"):
         return "gaussian", {"X": model.wexog, "y": model.wendog}
     discrete = {"Logit": "binomial", "Poisson": "poisson"}
     family = (discrete | {"Probit": families.Binomial(families.links.Probit())}).get(kind)

@@ -22,6 +22,7 @@ _CANONICAL = {("Binomial", "Logit"), ("Poisson", "Log")}
 @dataclass(frozen=True)
 class GLM(Smooth):
     family: Any
+    proportions: bool = False  # whether some response lies between 0 and 1
 
     @property
     def kind(self) -> str:
@@ -101,8 +102,8 @@ class GLM(Smooth):
             return fit.dispersion
         mean_weight = fit.basis.weight / fit.basis.count
         # A binary response cannot be overdispersed, and its Pearson statistic is erratic.
-        if self.kind == "Binomial" and mean_weight == 1:
-            return 1.0
+        if self.kind == "Binomial" and not self.proportions:
+            return mean_weight
         # Weights that were normalised shrink the deviance, and its floor with it.
         return max(fit.dispersion, min(mean_weight, 1))
 

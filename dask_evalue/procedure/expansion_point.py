@@ -5,6 +5,9 @@ judged in the expansion about its own fit, which gives Wald tests for its terms 
 the others. Wald tests understate strong effects (Hauck and Donner 1977), so a close call is
 checked by a refit: its τ is scaled until the cut falls on the likelihood ratio, over the
 sandwich's variance as in Rao and Scott (1984).
+
+A full mixed model with few groups has nothing left to estimate its variances from, so they too are
+taken from the selected model.
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,17 +15,22 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dask_evalue.arrays import Array
+from dask_evalue.models.mixed.model import Mixed
 from dask_evalue.models.newton import Smooth
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.procedure.problem import FullFit
+from dask_evalue.procedure.units import Units
 from dask_evalue.selection import stepwise, thresholds
 from dask_evalue.selection.expansion import Expansion, Terms
 from dask_evalue.selection.scale import Scale
 from dask_evalue.selection.sweep import Sweep
 
 
-def needs_points(full: FullFit) -> bool:
+def needs_points(full: FullFit, units: Units) -> bool:
     estimate, options = full.estimate, full.problem.options
+    if units.kind == "model covariance" and estimate.random and full.free_terms:
+        few = min(map(len, estimate.random.keys)) < thresholds.FEWEST_LEVELS * estimate.basis.size
+        return few and options.search == "stepwise"
     if options.refit or not full.free_terms or not isinstance(full.model, Smooth):
         return False
     few = estimate.basis.count < thresholds.AMPLE_ROWS * estimate.basis.size
@@ -54,9 +62,11 @@ class Points:
 
     def _locate(self, terms: Terms) -> Point | None:
         full, basis = self.full, self.full.estimate.basis
-        assert isinstance(full.model, Smooth)
         if not (fit := full.refit(terms, self._near)).converged:
             return None
+        if isinstance(full.model, Mixed):
+            return Point(terms, fit, *[full.model.with_variances(fit)] * 2)
+        assert isinstance(full.model, Smooth)
         theta = basis.embedding(fit.basis) @ fit.theta
         slope = full.model.slope(full.rows, basis, theta)
         if not slope.finite or (root := slope.root(exact=False)) is None:
@@ -106,18 +116,28 @@ class Points:
             return last
         moved = self.full.expansion(point.one_step, np.empty((1, 0, len(point.estimate.theta))))
         expansion = replace(first, root=moved.root, response=moved.response, home=terms)
-        factors = self._likelihood_ratio_check(Sweep(expansion, terms), point, scale)
+        if isinstance(self.full.model, Mixed):  # its loss is quadratic in the coefficients
+            return expansion
+        factors = self._likelihood_ratio_check(first, Sweep(expansion, terms), point, scale)
         return replace(expansion, cut_factors=expansion.tau_factors * factors)
 
-    def _likelihood_ratio_check(self, sweep: Sweep, point: Point, scale: Scale) -> Array:
-        """For each close call, √(Wald statistic / likelihood ratio), both on the model's terms."""
+    def _likelihood_ratio_check(
+        self, first: Expansion, sweep: Sweep, point: Point, scale: Scale
+    ) -> Array:
+        """For each close call, the factor that moves its cut from |t| to the likelihood ratio.
+
+        Design effects are taken at `first`, so that entering and leaving stay one test.
+        """
         t = np.sqrt(sweep.strengths()) / scale.cut(int(sweep.inside.sum()))
         inside, outside = stepwise.movable(sweep)
         strongest = t[outside].max(initial=0)
         close = [term for term in inside if t[term] < thresholds.CLOSE_CALL]
         if strongest > 1 / thresholds.CLOSE_CALL:
-            close += [term for term in outside if t[term] == strongest]
-        wald, factors = sweep.gains(), np.ones(len(t))
+            close += [term for term in outside if t[term] >= min(strongest, 1)]
+        if not close:
+            return np.ones(len(t))
+        fixed, factors = Sweep(first, sweep.terms), np.ones(len(t))
+        wald = sweep.strengths() * fixed.gains() / np.maximum(fixed.strengths(), 1e-300)
         for term in close:
             rival = self.full.refit(sweep.terms ^ {term}, point.one_step)
             ratio = 2 * abs(rival.loss - point.fit.loss)

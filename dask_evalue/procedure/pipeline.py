@@ -96,7 +96,7 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Re
         sampler = options.bootstrap.sampler(n_given, full.estimate.basis.size, options.random_state)
         subsets = units.rows.gather("subsets", sampler)[1]
 
-    points = Points(full) if needs_points(full) else None
+    points = Points(full) if needs_points(full, units) else None
     if points:
         candidates = len(problem.layout.columns if screened else full.free_terms)
         square = thresholds.squared_cut(full.estimate.basis.count, candidates, bool(screened))

@@ -14,6 +14,7 @@ from dask_evalue.design.summary import DataSummary
 from dask_evalue.errors import DataError, Limits, TooFewRowsError
 from dask_evalue.models.aliasing import Aliases, Storage, find_basis
 from dask_evalue.models.basis import Basis
+from dask_evalue.models.glm import GLM
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.mixed.model import Mixed, Structure
 from dask_evalue.models.moments import Moments
@@ -39,7 +40,9 @@ class Problem:
     def rule(self) -> Rule:
         return Rule(find_depth(self.options.depth), self.options.drop, self.options.random_state)
 
-    def new_model(self) -> Model:
+    def new_model(self, summary: DataSummary) -> Model:
+        if isinstance(self.family, GLM):
+            return replace(self.family, proportions=summary.n_between > 0)
         return (
             Mixed(self.structures, self.limits["crossed-levels"])
             if self.structures
@@ -170,7 +173,7 @@ def fit_full(
     forced = [owner in problem.forced for owner in layout.owners[columns].tolist()]
     order = np.argsort(np.logical_not(forced), kind="stable")
     basis, aliases = find_basis(rows, moments, storage, order, layout.intercept)
-    model = problem.new_model()
+    model = problem.new_model(summary)
     iterative = subsets is not None and type(problem.family) is not Linear
     near = _from_subsets(subsets, model, basis) if subsets and iterative else None
     return FullFit(problem, rows, columns, storage, model, model.fit(rows, basis, near), aliases)

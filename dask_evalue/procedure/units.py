@@ -45,7 +45,7 @@ class Units:
     @property
     def small_sample_factor(self) -> float:
         basis = self.scorer.estimate.basis
-        if not self.corrected:
+        if not self.corrected or self.kind == "model covariance":
             return 1.0
         if self.kind != "groups":
             return basis.count / (basis.count - basis.size)

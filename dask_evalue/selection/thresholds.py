@@ -10,7 +10,7 @@ CROWDED = 0.8  # columns for each row, from which "auto" screens
 LARGEST_SCREENED_MODEL = 400
 FEWEST_ROWS_TO_SCREEN = 20
 AMPLE_LEVELS = 10  # for each coefficient, from which a mixed model's groups are resampled
-FEWEST_LEVELS = 2  # the same, for a bootstrap that needs weights; any fewer make a singular cloud
+FEWEST_LEVELS = 2  # the same, below which neither weights nor the full fit's variances will do
 LADDER = 2.0 ** (np.arange(-4, 21) / 6)  # the cuts that tuning tries, over the automatic one
 N_FOLDS = 5
 

@@ -28,6 +28,12 @@ class CSV:
         The number of lines above the header.
     text
         Columns to read as text, whatever they look like.
+
+    Examples
+    --------
+    >>> data.to_csv("rain.txt", sep=";", decimal=",", index=False)
+    >>> de.select("rain ~ .", de.CSV("rain.txt", decimal=",")).selected
+    ['enso']
     """
 
     path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]]

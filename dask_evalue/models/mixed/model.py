@@ -72,6 +72,14 @@ class Mixed(Linear):
         # REML criteria cannot be compared between models with different fixed effects.
         return self._optimise(estimate.basis, reml=False)[1].criterion
 
+    def with_variances(self, fit: Estimate) -> Estimate:
+        """Generalised least squares on all the columns, at the variances of a smaller `fit`."""
+        assert fit.random is not None
+        columns = self._columns(self._basis)
+        solution = self._criterion.solve(fit.random.relative_factors, *columns, reml=True)
+        theta = self._basis.least_squares() + solution.step
+        return replace(fit, basis=self._basis, theta=theta, root=solution.root)
+
     def whitened(self, full: Estimate) -> Estimate:
         """The full estimate, viewing rows through V^(-1/2). Needs a single grouping factor."""
         assert full.random is not None
