@@ -172,6 +172,7 @@ ROLE = {"cf_role": "timeseries_id"}
             {"dims": ("s", "b"), "wmo": ("s", IDS.astype("S"), ROLE), "order": SHUFFLE},
         ),
         ({"name": ("a", IDS)}, {"name": ("a", IDS), "order": SHUFFLE}),
+        ({"id": ("a", IDS)}, {"name": ("a", IDS), "order": SHUFFLE}),
         ({"a": IDS}, {"id": ("a", IDS, ROLE), "order": SHUFFLE}),
         (
             {"lat": ("a", LON / 4), "lon": ("a", LON)},
@@ -190,6 +191,35 @@ ROLE = {"cf_role": "timeseries_id"}
 )
 def test_axes_are_joined_by_meaning(first, second):
     assert_paired(field("y", **first), field("x", **second))
+
+
+def test_numbered_ids_need_not_be_coordinates():
+    ids = ("a", 72_000 + 7 * np.arange(6))
+    assert_paired(
+        field("y", wmo=ids).reset_coords(), field("x", order=SHUFFLE, wmo=ids).reset_coords()
+    )
+
+
+def test_times_that_were_never_written_are_missing(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a", "w") as file:
+        file.createDimension("time", None)
+        file.createVariable("x", "f8", ["time"])[:] = [1, 2, 3]
+        file.createVariable("time", "f8", ["time"])[:2] = [0, 31]
+        file["time"].units = "days since 2000-01-01"
+    assert_array_equal(parts_of(tmp_path / "a", "month"), [1, 2, np.nan])
+
+
+def test_bounds_are_found_when_their_attribute_is_lost():
+    dataset = stamped("y", MONTHS[1:]).rename(y_edges="time_bnds").drop_attrs()
+    assert_array_equal(parts_of(dataset, "month"), MONTHS[:40].month)
+
+
+def test_an_ordered_factor_in_a_dataset():
+    grade = pd.Categorical(np.resize(["low", "mid", "high"], 40), ["low", "mid", "high"], True)
+    rows = pd.DataFrame({"grade": grade, "y": VALUES[0] + 5 * (grade > "low")})
+    found, expected = (de.select("y ~ I(grade > 'low')", d) for d in (rows.to_xarray(), rows))
+    assert_allclose(found.coef, expected.coef)
+    assert_allclose(found.predict(rows.to_xarray()), expected.predict(rows))
 
 
 def test_row_numbers_give_way_to_ids():

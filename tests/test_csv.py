@@ -289,3 +289,9 @@ def test_an_index_saved_twice_is_not_in_dot(write, header):
 
 def test_a_duplicate_name_matters_only_if_it_is_used(write):
     assert read(write("flag,x,flag,y\na,1,b,2\n"), ["x", "y"]).to_numpy().tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize("second_row", ["PSU,NTU", "-,-", "----,----", "-,mm"])
+def test_any_row_of_units_is_left_out(second_row, tmp_path):
+    (tmp_path / "a").write_text(f"x,y\n{second_row}\n1.5,2\n2.5,4\n")
+    assert read(tmp_path / "a").to_dict("list") == {"x": [1.5, 2.5], "y": [2, 4]}

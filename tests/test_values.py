@@ -50,6 +50,17 @@ def test_gross_errors_however_the_rows_come(rows):
     assert "253" in said_of(values) and "-1870" in said_of(values)
 
 
+@pytest.mark.parametrize(
+    ("mean", "spread", "odd", "count"),
+    [(15, 3, 153, 1), (0, 1, 30, 1), (15, 8, -99, 1), (1010, 8, 0, 10), (0, 1, -777.7, 20)],
+)
+def test_slips_and_an_archives_own_codes(mean, spread, odd, count):
+    for seed in range(20):
+        values = np.random.default_rng(seed).normal(mean, spread, 300).round(1)
+        values[5 : 5 + count] = odd
+        assert f"'x' is {odd} in {count} row" in said_of(values)
+
+
 @pytest.mark.parametrize("size", [30, 300, 5000])
 def test_skewed_data_are_left_in_peace(size):
     rng = np.random.default_rng(size)
@@ -176,8 +187,14 @@ def test_arrays_beside_a_dask_frame(rows, role):
     ):
         found = de.select("y ~ x", lazy, **{role: given}).full
         assert_allclose([found.coef, found.stderr], [expected.coef, expected.stderr])
-    with pytest.raises(ValueError, match="same index"):
-        de.select("y ~ x", lazy, **{role: rows["w"][::-1]})
+    for given in (rows["w"][::-1], dd.from_pandas(rows["w"][::-1], 3, sort=False)):
+        with pytest.raises(ValueError, match="same index"):
+            de.select("y ~ x", lazy, **{role: given})
+    renumbered = lazy.reset_index(drop=True)  # each partition from 0
+    found = de.select("y ~ x", renumbered, **{role: dd.from_pandas(rows["w"], 2)}).full
+    assert_allclose([found.coef, found.stderr], [expected.coef, expected.stderr])
+    dated = dd.from_pandas(rows.set_axis(pd.date_range("2000", periods=240, tz="Asia/Tokyo")), 3)
+    assert_allclose(de.select("y ~ x", dated, **{role: dated["w"]}).full.coef, expected.coef)
 
 
 @pytest.mark.filterwarnings("ignore:The mixed model is on the boundary")

@@ -37,6 +37,8 @@ _TAIL = 20  # order statistics that show how heavy its tail is
 _MOST_ERRORS = 3  # a value that is more frequent than this is no slip
 _LEAST_RATIO = 5  # of an error's distance from the median to that of the next value
 _LEAST_SPACING = 9  # on the log scale, in mean spacings: under 1 in 1,000 even for a Pareto tail
+_LIGHT_TAIL = 6  # median distances, four standard deviations: values within it have no heavy tail
+_LEAST_VARIETY = 20  # distinct values, beside which a repeated one can be said to stand alone
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Outliers:
         low, high = extremes.low.copy(), extremes.high.copy()
         counts: dict[tuple[int, float], int] = {}
         coded = _is_code(low) | _is_code(high)
-        far = np.zeros(len(low), dtype=bool)
+        far, apart = np.zeros((2, len(low)), dtype=bool)
         if len(sample) > _TAIL:
             ordered = np.sort(sample.astype(float), axis=0)
             least, middle, most = ordered[[_MOST_ERRORS, len(sample) // 2, -1 - _MOST_ERRORS]]
@@ -60,13 +62,17 @@ class Outliers:
                 reach = _LEAST_RATIO * np.maximum(most - middle, middle - least)
                 far = (np.maximum(high - middle, middle - low) > reach) & np.isfinite(high - low)
             far &= (low != 0) | (high != 1)  # an indicator
-        for index in np.flatnonzero(coded | far).tolist():
+            apart = _stands_apart(ordered, low) | _stands_apart(ordered, high)
+        for index in np.flatnonzero(coded | far | apart).tolist():
             values = np.array(columns[index], dtype=float)
-            if not coded[index] and not _has_gap(values, middle[index], low[index], high[index]):
-                continue
             suspect = _is_code(values) if coded[index] else np.zeros(len(values), dtype=bool)
-            if far[index]:
+            for end in (low[index], high[index]) if apart[index] else ():
+                suspect |= _repeated_code(values, end)
+            ends = low[index], high[index]
+            if far[index] and (suspect.any() or _has_gap(values, middle[index], *ends)):
                 suspect[~suspect] = _gross_errors(values[~suspect], middle[index])
+            if not suspect.any():
+                continue
             for value, count in zip(*np.unique(values[suspect], return_counts=True), strict=True):
                 key = (index, _shortest(value))
                 counts[key] = counts.get(key, 0) + int(count)
@@ -88,10 +94,10 @@ class Outliers:
             if is_listed and np.float32(value) in _CODES:
                 is_code = gap > 0 and (count > 2 or gap > width / 4)
             elif is_listed:
-                is_code = width > 0 and gap > width * (1 if count > 2 else 3)
+                is_code = width > 0 and gap > width * (1 if count > 2 else 1.5)
             else:
-                is_code = False
-                if gap > 2 * width and count <= _MOST_ERRORS:  # other blocks may have its like
+                is_code = count > _MOST_ERRORS and gap > _LEAST_RATIO * width > 0
+                if gap > 1.5 * width and count <= _MOST_ERRORS:  # other blocks may have its like
                     messages.append(
                         f"{found}, far from its other values, {low:.4g} to {high:.4g}, and may "
                         f"decide the fit. If it is an error, correct it or {fix}"
@@ -122,11 +128,27 @@ def _shortest(value: float) -> float:
     return float(str(single)) if float(single) == value and not is_exact else float(value)
 
 
+def _stands_apart(values: Array, end: Array | float) -> Array:
+    """By column, whether `end` lies several times their range from all the other values."""
+    others = values != end
+    low = values.min(axis=0, where=others, initial=np.inf)
+    high = values.max(axis=0, where=others, initial=-np.inf)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return (high > low) & (np.maximum(low - end, end - high) > _LEAST_RATIO * (high - low))
+
+
+def _repeated_code(values: Array, end: float) -> Array:
+    """The rows with an archive's own code, such as 0 for a pressure: it recurs, far from all."""
+    rows = values == end
+    is_code = np.isfinite(end) and rows.sum() > _MOST_ERRORS and _stands_apart(values, end)
+    return rows & bool(is_code and len(np.unique(values)) > _LEAST_VARIETY)
+
+
 def _has_gap(values: Array, median: float, low: float, high: float) -> bool:
     """A quick test that the furthest values are few, without which there is no gross error."""
     reach = max(high - median, median - low) / _LEAST_RATIO
     far = np.count_nonzero(values > median + reach) + np.count_nonzero(values < median - reach)
-    return far <= _MOST_ERRORS**2
+    return bool(far <= _MOST_ERRORS**2)
 
 
 def _gross_errors(values: Array, median: float) -> Array:
@@ -143,6 +165,9 @@ def _gross_errors(values: Array, median: float) -> Array:
     for rank in reversed(range(min(_MOST_ERRORS, len(spacings) - 4))):
         below = spacings[rank + 1 :]
         mean = np.mean(below * np.arange(1, len(below) + 1))
-        if spacings[rank] > max(np.log(_LEAST_RATIO), _LEAST_SPACING * mean):
+        if spacings[rank] > np.log(_LEAST_RATIO) and (
+            spacings[rank] > _LEAST_SPACING * mean
+            or (len(distance) > 4 * _TAIL and tail[rank + 1] < _LIGHT_TAIL * np.median(distance))
+        ):
             return distance >= tail[rank]
     return np.zeros(len(values), dtype=bool)

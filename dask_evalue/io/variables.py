@@ -99,8 +99,11 @@ def find_variable(name: str, columns: Mapping[str, Column], codes: Codes) -> Var
     if part in TIME_PARTS and len(matches) == 1:
         return Variable(matches[0], "date", part)
     close = [column for column in columns if column.casefold() == name.casefold()]
-    close += get_close_matches(name, [*columns, *(f"{column}.{part}" for column in matches)], 1)
+    parts = [f"{column}.{known}" for column in matches for known in TIME_PARTS]
+    close += get_close_matches(name, [*columns, *parts], 1)
     hint = f"Did you mean {close[0]!r}?" if close else "Put `backticks` around unusual names."
+    if part in TIME_PARTS and not close:
+        hint = f"For a part of a date, one column must hold dates, but {len(dates)} do."
     raise ValueError(f"{name!r} is not in the data, whose columns are {listing(columns)}. {hint}")
 
 

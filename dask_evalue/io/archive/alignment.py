@@ -25,6 +25,7 @@ Archives = Mapping[str, xr.Dataset]  # by what messages call them
 Keys = dict[str, pd.Index]  # by archive
 
 _AXES: tuple[Axis, ...] = ("time", "latitude", "longitude", "station")
+_MOST_STATIONS = 200_000  # a longer variable holds observations, and is not read to find ids
 PLACE: tuple[Axis, ...] = ("latitude", "longitude")
 
 
@@ -221,10 +222,34 @@ def _identifiers(dim: Hashable, archives: Archives) -> Keys:
             keys = _comparable(archives, names)
             if all(index.is_unique for index in keys.values()):
                 return keys
+    if keys := _reordered_labels(along):
+        return keys
     if all(only(axes[s], axis) in along[s] for s in archives for axis in PLACE):
         keys = _joint(archives, PLACE)
         if all(index.is_unique for index in keys.values()) and not _in_step(list(keys.values())):
             return keys
+    return {}
+
+
+def _reordered_labels(along: Mapping[str, Mapping[Hashable, xr.Variable]]) -> Keys:
+    """Unique labels that every archive lists, but not in one order: text under any name."""
+    shared = set.intersection(*map(set, along.values()))
+    first, *others = (
+        [
+            (None if variable.dtype.kind in "OSUT" else name, index)
+            for name, variable in own.items()
+            if variable.dtype.kind in "OSUT" or (name in shared and _stored_as_integers(variable))
+            if variable.size <= _MOST_STATIONS and (index := as_index(variable)).is_unique
+        ]
+        for own in along.values()
+    )
+    for name, labels in first:
+        twins = [
+            [ix for other, ix in own if other == name and 2 * ix.isin(labels).sum() > len(ix)]
+            for own in others
+        ]
+        if all(twins) and not all(labels.equals(found[0]) for found in twins):
+            return dict(zip(along, [labels, *(found[0] for found in twins)], strict=True))
     return {}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_evalue.errors import warn
+from dask_evalue.io.archive.conventions import attribute
 from dask_evalue.io.archive.masking import masked
 
 _CALENDAR_UNITS = re.compile(r"\s*(month|year|yr)s? since +(.*)", re.IGNORECASE)
@@ -41,9 +42,10 @@ def decode_file(raw: xr.Dataset, where: str, is_netcdf: bool) -> xr.Dataset:
 
 def decode_rest(dataset: xr.Dataset, where: str, is_netcdf: bool) -> xr.Dataset:
     """Mask and date what is not yet. The Dataset that was passed is not changed."""
+    dataset = _with_bounds_linked(dataset)
     variables: dict[Any, xr.Variable] = dict(dataset.variables)
     for name, variable in dataset.variables.items():
-        if name not in dataset.indexes:
+        if name not in dataset.indexes or _counts_time(variable):
             variables[name] = masked(variable, is_netcdf and "dtype" in variable.encoding)
     for name, variable in dataset.variables.items():
         if not _counts_time(variable):
@@ -59,6 +61,16 @@ def decode_rest(dataset: xr.Dataset, where: str, is_netcdf: bool) -> xr.Dataset:
     changed = {name: v for name, v in variables.items() if v is not dataset.variables[name]}
     coords = {name: changed.pop(name) for name in dataset.coords if name in changed}
     return dataset.assign_coords(coords).assign(changed)
+
+
+def _with_bounds_linked(dataset: xr.Dataset) -> xr.Dataset:
+    """Many operations drop attributes, but bounds keep their customary names."""
+    dataset = dataset.copy()
+    for name in dataset.indexes:
+        found = {f"{name}_bnds", f"{name}_bounds"} & dataset.variables.keys()
+        if found and not attribute(dataset.variables[name], "bounds"):
+            dataset.variables[name].attrs["bounds"] = min(map(str, found))
+    return dataset
 
 
 def _counts_time(variable: xr.Variable) -> bool:

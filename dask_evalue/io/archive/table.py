@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
@@ -156,6 +157,8 @@ class ArchiveTable:
         first = stored[0]
         if conventions.is_date(first):
             return Column("date")
+        if isinstance(first.dtype, pd.CategoricalDtype):
+            return describe(first.dtype)
         is_object = self._variables[name].dtype.kind == "O"
         if is_object and np.dtype(first.encoding.get("dtype", first.dtype)).kind in "iu":
             return Column("text")  # ids too long for a float

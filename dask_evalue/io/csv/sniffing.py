@@ -184,10 +184,15 @@ def _are_units(fields: list[str], data: list[_Row]) -> bool:
     columns = itertools.zip_longest(*(row.fields for row in data), fillvalue="")
     words = []
     for field, below in zip(fields, columns, strict=False):
-        if field.strip("-") not in ("", "1") and any(map(_NUMBER.fullmatch, below[:20])):
-            if _NUMBER.fullmatch(field) or field in below:
+        if field not in ("", "1") and any(map(_NUMBER.fullmatch, below[:20])):
+            if _NUMBER.fullmatch(field) or (field in below and field.strip("-")):
                 return False
             words.append(field)
+    if words and not "".join(fields).strip("-"):  # a rule, or no column has a unit
+        return True
+    words = [word for word in words if word.strip("-")]
+    if len(set(words) - {*MISSING, "T", "M"}) == len(words) > 1:  # a word of its own for each
+        return True
     # A lone capital is more often a code, such as T for a trace or M for missing.
     known = [
         w
