@@ -19,6 +19,14 @@ def cut(items: S, count: int) -> list[S]:
     return [items[start:stop] for start, stop in pairwise(edges)]  # type: ignore[misc]
 
 
+def runs(*columns: Array) -> tuple[Array, Array]:
+    """The start and the length of each run of rows on which no column changes."""
+    changes = np.ones(len(columns[0]), dtype=bool)
+    changes[1:] = np.logical_or.reduce([column[1:] != column[:-1] for column in columns])
+    starts = np.flatnonzero(changes)
+    return starts, np.diff(starts, append=len(changes))
+
+
 def positive_qr(matrix: Array) -> tuple[Array, Array]:
     """The thin QR factors, made unique by a non-negative diagonal."""
     q, r = np.linalg.qr(matrix)

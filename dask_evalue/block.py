@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 import numpy as np
 from scipy import sparse
 
-from dask_evalue.arrays import Array, merge
+from dask_evalue.arrays import Array, merge, runs
 
 T = TypeVar("T")
 
@@ -32,6 +32,10 @@ class Block:
     offset: Array | None = None
     groups: Array | None = None
     random: tuple[RandomColumns, ...] = ()
+    time: Array | None = None
+    station: Array | None = None
+    lat: Array | None = None
+    lon: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -75,8 +79,8 @@ class Block:
     def _combine(function: Callable[..., Array], *blocks: "Block") -> "Block":
         fields: dict[str, Any] = {
             name: function(*(getattr(block, name) for block in blocks))
-            for name in ("X", "y", "positions", "weights", "offset", "groups")
-            if getattr(blocks[0], name) is not None
+            for name, values in vars(blocks[0]).items()
+            if values is not None and name != "random"
         }
         random = tuple(
             RandomColumns(*map(function, *factor))
@@ -119,10 +123,11 @@ class GroupSums:
 
     @classmethod
     def of(cls, keys: Array, values: Array) -> "GroupSums":
-        if len(keys) and (keys[1:] >= keys[:-1]).all():
-            starts = np.append(0, np.flatnonzero(keys[1:] != keys[:-1]) + 1)
-            if 8 * len(starts) < len(keys):  # over short runs, a sparse product is faster
-                return cls(keys[starts], np.add.reduceat(values, starts))
+        starts = runs(keys)[0]
+        if 8 * len(starts) < len(keys):  # over short runs, a sparse product is faster
+            keys, values = keys[starts], np.add.reduceat(values, starts)
+            if (keys[1:] > keys[:-1]).all():
+                return cls(keys, values)
         unique, total = adder(keys)
         flat = total @ values.reshape(len(keys), -1)
         return cls(unique, flat.reshape(len(unique), *values.shape[1:]))

@@ -15,6 +15,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 class RuleOptions(TypedDict, total=False):
     groups: Any
+    time: Any
+    space: Any
     keep: str | int | Iterable[str | int] | None
     method: Literal["paper"] | None
     depth: str | Callable[[Any, Any], Any]
@@ -25,6 +27,8 @@ class RuleOptions(TypedDict, total=False):
     random_state: int
     tau: Literal["auto", "log"] | float | Iterable[float]
     tune: Literal["ebic", "cv", "holdout"] | None
+    fdr: float | None
+    fwer: float | None
     client: Any
     progress: bool | None
 
@@ -52,6 +56,10 @@ offset : str or array
     Added to the linear predictor.
 groups : str or array
     Labels of rows that are resampled together.
+time : "auto", str, array or None
+    Each row's date or step. "auto" is an archive's time, or a table's only date column or index.
+space : "auto", (lat, lon), str, array or None
+    Each row's place or station. "auto" is an archive's other axes, or a dated table's stations.
 keep : str or list of str
     Terms to force in, with their main effects.
 na_values : list or dict of lists
@@ -76,6 +84,10 @@ tau : {"auto", "log"}, float or list of float
     The cloud's scale; larger selects fewer. A list is tuned over.
 tune : {None, "ebic", "cv", "holdout"}
     How values of `tau` are compared.
+fdr : float
+    The false discovery rate to hold, in place of `tau` and `tune`.
+fwer : float
+    The chance of any false selection to hold, in place of `tau` and `tune`.
 validation : data, or tuple of arrays
     The held-out rows for ``tune="holdout"``.
 screen : {"auto", "sis", "isis", "sirs", None}

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -15,6 +15,7 @@ from dask_evalue.resampling.blb import BLB
 from dask_evalue.resampling.subsampled import SDB, Moon
 
 PAPER = {"depth": "marginal", "drop": "zero", "search": "drop-one", "tau": "log"}
+INDEPENDENT = {"time": None, "space": None}
 SCHEMES = {"moon": Moon(), "blb": BLB(), "sdb": SDB()}
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "method": (None, "paper"),
@@ -25,6 +26,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "refit": (False, True),
     "progress": (None, False, True),
 }
+_BY_RATE = {"tau": "auto", "tune": None, "search": "drop-one", "drop": "conditional"}
 _ABOUT_THE_RUN = ("client", "progress", "checkpoint")
 
 
@@ -34,6 +36,8 @@ class Options:
     weights: Any = None
     offset: Any = None
     groups: Any = None
+    time: Any = "auto"
+    space: Any = "auto"
     keep: Sequence[str | int] = ()
     na_values: Mapping[str | None, Sequence[Any]] = field(default_factory=dict)
     method: str | None = None
@@ -46,6 +50,8 @@ class Options:
     random_state: int = 0
     tau: str | float | tuple[float, ...] = "auto"
     tune: str | None = None
+    fdr: float | None = None
+    fwer: float | None = None
     validation: Any = None
     screen: str | None = "auto"
     client: Any = None
@@ -66,11 +72,38 @@ class Options:
         roles = {"weights": self.weights, "offset": self.offset, "groups": self.groups}
         return {role: value for role, value in roles.items() if value is not None}
 
+    @property
+    def axes(self) -> dict[str, Any]:
+        """Any declared time, station, lat and lon, and None for a "time" or "space" that is off."""
+        if self.space is None:
+            space: dict[str, Any] = {"space": None}
+        elif isinstance(self.space, tuple):
+            space = dict(zip(("lat", "lon"), self.space, strict=True))
+        else:
+            space = {"station": self.space}
+        declared = {"time": self.time} | space
+        return {role: v for role, v in declared.items() if not (isinstance(v, str) and v == "auto")}
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """The roles and axes that came as arrays, not as names."""
+        given = self.roles | self.axes
+        return {role: v for role, v in given.items() if v is not None and not isinstance(v, str)}
+
+    @property
+    def rate(self) -> tuple[str, float] | None:
+        """The error rate to hold, by name and level."""
+        return ("fdr", self.fdr) if self.fdr else ("fwer", self.fwer) if self.fwer else None
+
+    def portable(self) -> "Options":
+        """Without the client and the arrays, to send to the workers."""
+        arrays: Any = {role if role in vars(self) else "space": "(array)" for role in self.arrays}
+        return replace(self, client=None, **arrays)
+
     def record(self) -> dict[str, Any]:
         """The options that decide the result, as JSON holds them."""
-        chosen = {k: v for k, v in vars(self).items() if k not in _ABOUT_THE_RUN}
+        chosen = {k: v for k, v in vars(self.portable()).items() if k not in _ABOUT_THE_RUN}
         chosen["na_values"] = [[column, list(codes)] for column, codes in self.na_values.items()]
-        chosen |= {role: "(array)" for role, v in self.roles.items() if not isinstance(v, str)}
         chosen["validation"] = None if self.validation is None else "(data)"
         return {name: _plain(value) for name, value in chosen.items()}
 
@@ -82,7 +115,9 @@ def check_options(given: Mapping[str, Any]) -> Options:
         if name == "intercept":
             hint = " It is for arrays only: write '0 +' in a formula to leave the intercept out."
         raise TypeError(f"{name!r} is not an option here.{hint or f' Use {listing(known, 99)}.'}")
-    defaults = vars(Options()) | (PAPER if given.get("method") == "paper" else {})
+    defaults = vars(Options()) | (PAPER | INDEPENDENT if given.get("method") == "paper" else {})
+    if rates := [name for name in ("fdr", "fwer") if given.get(name) is not None]:
+        defaults |= _BY_RATE
     chosen: dict[str, Any] = defaults | dict(given)
     for name, choices in _CHOICES.items():
         _one_of(name, chosen[name], choices)
@@ -95,6 +130,8 @@ def check_options(given: Mapping[str, Any]) -> Options:
     chosen["n_resamples"] = _whole("n_resamples", chosen["n_resamples"], least=20)
     chosen["random_state"] = _whole("random_state", chosen["random_state"], least=0)
     chosen["tau"] = _tau(chosen["tau"])
+    chosen["space"] = _space(chosen["space"])
+    chosen |= {name: _rate(name, chosen) for name in rates}
     chosen["keep"] = _as_tuple(chosen["keep"])
     codes = chosen["na_values"]
     codes = codes if isinstance(codes, Mapping) else {None: codes}
@@ -126,6 +163,30 @@ def _check_together(options: Options) -> None:
         raise TypeError(f"client must be a distributed.Client, but it is {options.client!r}.")
     if options.checkpoint is not None and not isinstance(options.checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path, but it is {options.checkpoint!r}.")
+
+
+def _space(space: Any) -> Any:
+    pair = isinstance(space, tuple | list) and len(space) == 2
+    if pair and all(isinstance(part, str) or np.ndim(part) for part in space):
+        return tuple(space)
+    if space is None or isinstance(space, str) or hasattr(space, "shape") or type(space) is list:
+        return space
+    raise ValueError(
+        f"space must be 'auto', None, a pair (lat, lon) or the stations' labels, not {space!r}."
+    )
+
+
+def _rate(name: str, chosen: Mapping[str, Any]) -> float:
+    level = chosen[name]
+    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.05, but it is {level!r}.")
+    rivals = _BY_RATE | {"fwer" if name == "fdr" else "fdr": None}
+    for option in (option for option, value in rivals.items() if chosen[option] != value):
+        raise ValueError(
+            f"{name} sets the cut, for each term in the full model, so it cannot be combined with "
+            f"{option}={chosen[option]!r}. Leave one of them out."
+        )
+    return float(level)
 
 
 def _one_of(name: str, value: Any, choices: tuple[Any, ...], other: str = "") -> None:

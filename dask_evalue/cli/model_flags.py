@@ -20,6 +20,8 @@ MODEL = Section(
     flag("--weights", "Weights of the rows.", metavar="COLUMN"),
     flag("--offset", "Added to the linear predictor.", metavar="COLUMN"),
     flag("--groups", "Resample whole groups of rows.", metavar="COLUMN"),
+    flag("--time", "The rows' dates or steps [auto].", metavar="auto|none|COLUMN"),
+    flag("--space", "The rows' places, or stations [auto].", metavar="auto|none|LAT,LON|COLUMN"),
     flag("--keep", "Force a term in. Repeatable.", multiple=True, metavar="TERM"),
     flag(
         "--na-values",
@@ -50,6 +52,8 @@ SELECTION = Section(
     flag("--random-state", "The seed [0].", type=click.IntRange(min=0), metavar="N"),
     flag("--tau", "auto, log, a number, or a grid such as 2,4,8. Larger selects fewer."),
     flag("--tune", "How a grid of tau is judged.", type=_words("ebic", "cv", "holdout")),
+    flag("--fdr", "Hold this false discovery rate.", type=float, metavar="RATE"),
+    flag("--fwer", "Hold this chance of any false selection.", type=float, metavar="RATE"),
     flag("--validation", "Held-out data. Repeatable.", multiple=True, metavar="DATA"),
     flag(
         "--screen",
@@ -74,8 +78,9 @@ def options(flags: Mapping[str, Any]) -> dict[str, Any]:
         given["tau"] = _tau(given["tau"])
     if "validation" in given:
         given["validation"] = data_flags.source(given["validation"], flags)
-    if given.get("screen") == "none":
-        given["screen"] = None
+    if "," in given.get("space", ""):
+        given["space"] = tuple(name.strip() for name in given["space"].split(","))
+    given |= {name: None for name in ("screen", "time", "space") if given.get(name) == "none"}
     if subsets := {name: given.pop(name) for name in _SCHEMES_WITH if name in given}:
         given["bootstrap"] = _scheme(given.get("bootstrap"), subsets)
 

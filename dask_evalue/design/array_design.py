@@ -16,21 +16,25 @@ from dask_evalue.design.outliers import Outliers, sample_rows
 from dask_evalue.design.protocol import GROUPS, Layout, finish
 from dask_evalue.design.summary import DataSummary, Range
 from dask_evalue.errors import listing
-from dask_evalue.io.frames import refuse_duplicates
+from dask_evalue.io.axes import Axes, given_axes
+from dask_evalue.io.frames import describe, refuse_duplicates
 from dask_evalue.io.labels import Labels, label_keys
 from dask_evalue.io.stored import Aligned, check_indexes, is_instance, unwrap
 from dask_evalue.io.table import Partitions, Piece, Scan
 from dask_evalue.io.variables import Codes, as_labels, as_numbers, has_long_integers, missing_rows
 from dask_evalue.settings import limit
 
+_VECTORS = ("y", "weights", "offset", "groups")
+
 
 @dataclass(frozen=True)
 class ArrayBuilder:
-    """A piece is a dict with X, y and any of weights, offset and groups."""
+    """A piece is a dict with X, y and any of weights, offset, groups and the axes' columns."""
 
     response: str
     names: Sequence[str]  # of the piece's columns
     codes: Codes
+    axes: Axes
     excluded: Array = field(default_factory=lambda: np.empty(0, int))  # gaps in other tiles
     clean: bool = False
 
@@ -39,7 +43,8 @@ class ArrayBuilder:
 
     def __call__(self, piece: Piece, start: int, summary: DataSummary | None) -> Block:
         X = read_matrix(piece["X"], self.names, self.codes)
-        others = {role: self._vector(role, piece[role]) for role in piece if role != "X"}
+        others = {role: self._vector(role, piece[role]) for role in _VECTORS if role in piece}
+        axes = self.axes.read(piece)
         positions = np.arange(start, start + len(X))
         ranges = None if self.clean and not summary else Range.of(X)
         if ranges is not None:
@@ -47,10 +52,11 @@ class ArrayBuilder:
             if incomplete.any():
                 X, positions = X[~incomplete], positions[~incomplete]
                 others = {role: values[~incomplete] for role, values in others.items()}
+                axes = {name: values[~incomplete] for name, values in axes.items()}
                 ranges = Range.of(X) if summary else None
         groups = others.pop("groups", None)
         keys = None if groups is None else label_keys(groups)
-        block = Block(X, positions=positions, groups=keys, **others)
+        block = Block(X, positions=positions, groups=keys, **others, **axes)
         if summary and ranges is not None:
             summary.lengths, summary.columns = [len(piece["y"])], ranges
             summary.n_dropped = len(piece["y"]) - len(X)
@@ -120,10 +126,12 @@ class ArrayDesign:
         known = {None, self.layout.response, *self.layout.columns, *values} - {"X"}
         if unknown := [name for name in codes if name not in known]:
             raise ValueError(f"na_values must name columns of X, but has {listing(unknown)}.")
+        columns = {role: describe(array.dtype, _first(array)) for role, array in arrays.items()}
+        self.axes = axes = given_axes(columns, codes)
         width = len(self.layout.columns)
         self.aligned = Aligned(arrays, tiled=width > limit("columns"))
         self.tiles = np.split(np.arange(width), np.cumsum(self.aligned.widths)[:-1])
-        self.builder = ArrayBuilder(self.layout.response, self.layout.columns, codes)
+        self.builder = ArrayBuilder(self.layout.response, self.layout.columns, codes, axes)
         self._wide_doubts: list[str] = []
         self._wide_ranges: list[Range] = []
         self._wide_missing: dict[str, int] = {}
@@ -177,6 +185,10 @@ class ArrayDesign:
             self._wide_ranges.append(summaries[index].columns)
             summaries[index].verify()
         self._wide_doubts = list(dict.fromkeys(self._wide_doubts))
+
+
+def _first(array: Any) -> Array | None:
+    return array[:100].ravel() if isinstance(array, np.ndarray) and array.dtype == object else None
 
 
 def _piece(roles: Sequence[str], *arrays: Any) -> Piece:

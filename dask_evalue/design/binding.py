@@ -1,12 +1,13 @@
 """Match a formula and the options to a table's columns, before any row is read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dask_evalue.errors import listing
 from dask_evalue.formula.expressions import Expression
 from dask_evalue.formula.parsing import Formula, Term, parse, parse_terms
+from dask_evalue.io.axes import Axes
 from dask_evalue.io.table import Partitions, Table
 from dask_evalue.io.variables import Codes, Variable, find_variable
 
@@ -22,9 +23,16 @@ class Binding:
     only_labels: frozenset[str]  # columns that are never used as numbers
     window: tuple[str, tuple[Any, ...]] | None = None  # keep rows whose variable has these labels
 
+    axes: Axes = field(default_factory=Axes)
+
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(variable.column for variable in self.variables.values()))
+        used = [variable.column for variable in self.variables.values()]
+        return list(dict.fromkeys(used + self.axes.columns))
+
+    def along(self, axes: Axes) -> "Binding":
+        labels = {v.column for v in axes.station if v.kind != "date"} - set(self.columns)
+        return replace(self, axes=axes, only_labels=self.only_labels | labels)
 
     @property
     def expressions(self) -> list[Expression]:

@@ -46,6 +46,7 @@ class FormulaBuilder:
                 summary.labels[name] = Labels.of(columns, found)
             return found
 
+        axes = {k: v if kept is None else v[kept] for k, v in binding.axes.read(piece).items()}
         offsets = [encoder.numbers(offset, values) for offset in binding.offsets]
         block = Block(
             X=encoder.matrix(self.terms, values, size),
@@ -58,6 +59,7 @@ class FormulaBuilder:
                 RandomColumns(keys(g.name, g.group), encoder.matrix(g.effects, values, size))
                 for g in self.groupings
             ),
+            **axes,
         )
         if summary:
             self._inspect(piece, values, summary)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
 
 class FrameTable:
-    """A pandas or Dask DataFrame. Its index is not used."""
+    """A pandas or Dask DataFrame. Its index is used only for dates that no column has."""
 
     stamp = None
 
@@ -30,6 +31,21 @@ class FrameTable:
             name: describe(dtype, self._objects(name, codes) if dtype == "O" else None)
             for name, dtype in zip(names, frame.dtypes, strict=True)
         }
+        index = getattr(frame, "_meta", frame).index
+        levels = {
+            str(level.name or f"index[{number}]"): (number, describe(level.dtype, level[:100]))
+            for number, level in enumerate(getattr(index, "levels", [index]))
+        }
+        dated = [
+            c.kind == "date" for c in (*self.columns.values(), *(c for _, c in levels.values()))
+        ]
+        self._levels: dict[str, int] = {}
+        if sum(dated) == 1 and not any(dated[: len(names)]):
+            for name, (number, column) in levels.items():
+                if name not in self.columns:
+                    axis = "station" if len(levels) == 2 and column.kind != "date" else None
+                    self.columns[name] = replace(column, in_dot=False, axis=axis)  # type: ignore[arg-type]
+                    self._levels[name] = number
 
     def _objects(self, name: str, codes: Codes) -> pd.Series | None:
         """The values that are not codes for missing, if they are at hand."""
@@ -39,7 +55,10 @@ class FrameTable:
         return values[~values.isin(declared)] if declared else values
 
     def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
-        frame = self.frame[list(names)]
+        frame = self.frame[[name for name in names if name not in self._levels]]
+        if levels := {name: number for name, number in self._levels.items() if name in names}:
+            lazy = hasattr(frame, "map_partitions")
+            frame = (frame.map_partitions if lazy else frame.pipe)(_with_levels, levels)
         if not isinstance(frame, pd.DataFrame):
             frame = frame.optimize()
             return Partitions([TaskRef(key) for key in frame.__dask_keys__()], dict(frame.dask))
@@ -47,6 +66,10 @@ class FrameTable:
         pieces = [frame.iloc[start : start + size] for start in range(0, len(frame) or 1, size)]
         nodes = [DataNode(None, piece) for piece in pieces]
         return Partitions(nodes, {}, list(map(len, pieces)), in_memory=True)
+
+
+def _with_levels(frame: pd.DataFrame, levels: dict[str, int]) -> pd.DataFrame:
+    return frame.assign(**{name: frame.index.get_level_values(i) for name, i in levels.items()})
 
 
 def describe(dtype: Any, values: Any = None) -> Column:

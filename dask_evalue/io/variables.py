@@ -76,6 +76,8 @@ class Variable:
                 f"Dates must be on the calendar of the fit, {self.calendar!r}, but "
                 f"{self.column!r} is on {calendar_of(stored)!r}. Convert them first."
             )
+        if not self.part and isinstance(stored.dtype, np.dtype) and stored.dtype.kind == "M":
+            return _days(np.asarray(stored))
         codes, dates = pd.factorize(pd.Series(stored, copy=False))
         values = np.append(_date_numbers(dates, self.part), np.nan)[codes]
         if self.part == "season":
@@ -227,5 +229,8 @@ def _date_numbers(dates: pd.Index, part: str | None) -> Array:
     stamps = pd.DatetimeIndex(stamps if stamps.dtype.kind == "M" else list(stamps))
     if part:
         return getattr(stamps, part).to_numpy(float)
-    instants = (stamps.tz_convert(None) if stamps.tz else stamps).to_numpy()
+    return _days((stamps.tz_convert(None) if stamps.tz else stamps).to_numpy())
+
+
+def _days(instants: Array) -> Array:
     return (instants - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")

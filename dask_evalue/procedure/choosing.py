@@ -57,7 +57,7 @@ def _extended_bic(found: ResampledFit, terms: Terms) -> float:
     """
     model, expansion = found.full.model, found.expansion
     sizes = expansion.tau_factors[expansion.owners[expansion.columns(terms)]] ** 2
-    if found.units.kind == "groups":
+    if found.units.kind == "groups" or found.widening:
         sizes *= expansion.design_effects(terms) / model.dispersion(found.point)
     return model.misfit(found.refit(terms), found.point) + sizes.sum() * _price(found)
 

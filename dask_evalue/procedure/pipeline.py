@@ -14,9 +14,10 @@ from dask_evalue.models.protocol import Estimate
 from dask_evalue.models.scores import Scorer, ScoreSums
 from dask_evalue.options import Options
 from dask_evalue.procedure import depths, replicates
+from dask_evalue.procedure.dependence import Dependence, Search, first_sums
 from dask_evalue.procedure.expansion_point import Points, needs_points
-from dask_evalue.procedure.passes import Passes, Subsets
-from dask_evalue.procedure.problem import FullFit, Problem, fit_full
+from dask_evalue.procedure.passes import Passes, Subsets, both
+from dask_evalue.procedure.problem import AxisSums, FullFit, Problem, fit_full
 from dask_evalue.procedure.refitting import refit
 from dask_evalue.procedure.replicates import Replicates
 from dask_evalue.procedure.screening import screen
@@ -44,6 +45,9 @@ class ResampledFit:
     expansion: Expansion
     point: Estimate  # where the replicates were drawn
     points: Points | None  # if each model is judged about its own fit
+    covariance: Array  # of the replicates, whitened at `point`
+    dependence: Dependence | None  # if there was an axis to look along
+    widening: Dependence | None  # the same, if the cloud allows for it
 
     def scales(self) -> list[Scale]:
         """The values of τ to choose among."""
@@ -97,29 +101,66 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Re
         subsets = units.rows.gather("subsets", sampler)[1]
 
     points = Points(full) if needs_points(full, units) else None
+    first = None
     if points:
         candidates = len(problem.layout.columns if screened else full.free_terms)
         square = thresholds.squared_cut(full.estimate.basis.count, candidates, bool(screened))
         first = points.first(float(np.sqrt(square)))
+    looking = Search.start(full, first.estimate if first else full.estimate)
+    beside = looking.sums if looking else len
+    if first:
         plain = replace(units, scorer=Scorer(first.estimate), corrected=False)
-        drawn = replicates.draw(plain, options, subsets)
+        drawn = replicates.draw(plain, options, subsets, beside)
         # The residuals there have lost only what that model's own few coefficients took.
-        deviations = drawn.deviations * np.sqrt(units.at(first.fit).small_sample_factor)
-        point, sums = first.one_step, None
-        expansion = full.expansion(point, deviations, first.terms)
+        factor = units.at(first.fit).small_sample_factor
+        deviations = drawn.deviations * np.sqrt(factor)
+        point, sums, covariance = (
+            first.one_step,
+            None,
+            replicates.covariance(plain, drawn.sums) * factor,
+        )
     else:
         if options.refit:
             tau = first_scale(full, units).tau(len(full.owners))
             drawn = refit(units, options, subsets, tau, problem.note)
         else:
-            drawn = replicates.draw(units, options, subsets)
+            drawn = replicates.draw(units, options, subsets, beside)
+        deviations, covariance = drawn.deviations, replicates.covariance(units, drawn.sums)
         if type(full.model) is Linear:
-            full, drawn = _polish(full, drawn)
+            full, rounding = _polish(full, drawn)
+            if rounding is not None:
+                covariance, looking = rounding, None
+                deviations = draw_normal(rounding, deviations.shape[1], options.random_state)[None]
         point, sums = full.estimate, drawn.sums
-        expansion = full.expansion(point, drawn.deviations)
+
+    dependence = looking.finish(drawn.beside, covariance, units.freedom) if looking else None
+    # Groups keep their meaning, unless an axis was declared beside them.
+    declared = options.groups is None or any(v is not None for v in options.axes.values())
+    widening = dependence if dependence and dependence.found and declared else None
+    if widening:
+        seed = (options.random_state, 1)
+        deviations = deviations + draw_normal(widening.excess, deviations.shape[1], seed)
+        covariance = covariance + widening.excess
+    expansion = full.expansion(point, deviations, first.terms if first else None)
+    if widening and options.tau == "auto" and full.free_terms:
+        factors = expansion.tau_factors * _freedom_factors(full, units, widening)
+        expansion = replace(expansion, cut_factors=factors.round(2))
     _check_cloud(expansion, units)
     return ResampledFit(
-        full, screened, units, subsets, drawn.scheme, sums, expansion, point, points
+        *(full, screened, units, subsets, drawn.scheme, sums, expansion, point, points),
+        *(covariance, dependence, widening),
+    )
+
+
+def _freedom_factors(full: FullFit, units: Units, dependence: Dependence) -> Array:
+    """What each term's own degrees of freedom add to its cut. Hotelling's factor undoes the bias
+    of a Wald statistic whose covariance is a noisy sandwich.
+    """
+    cut = np.sqrt(thresholds.squared_cut(full.estimate.basis.count, len(full.free_terms)))
+    freedom, noisy = map(full.least_by_term, (dependence.freedom, dependence.sandwich_freedom))
+    hotelling = noisy / np.maximum(noisy - np.bincount(full.owners) + 1, 1)
+    return (
+        thresholds.student(cut, freedom) / thresholds.student(cut, units.freedom) * hotelling**0.5
     )
 
 
@@ -152,33 +193,36 @@ def _fit(problem: Problem, rows: Passes) -> tuple[FullFit, str | None, Subsets |
         if roomy or not options.screen
         else min(_HARMLESS_WIDTH, problem.limits["columns"])
     ):
-        moments, subsets = _first_pass(problem, rows, len(columns))
-        n_rows = moments.count if moments else 0
+        sums, subsets = _first_pass(problem, rows, len(columns))
+        n_rows = sums[0].count if sums else 0
     else:
-        moments, subsets, n_rows = None, None, rows.total("count", len) or 0
+        sums, subsets, n_rows = None, None, rows.total("count", len) or 0
     if not n_rows:
         raise TooFewRowsError("A fit needs rows, but this part of the data has none.")
 
     method = _screening_method(problem, n_rows)
     if method:
         columns = screen(problem, rows, rows.ranges(), n_rows, method)
-        rows, moments = rows.columns(columns), None
+        rows, sums = rows.columns(columns), None
     problem.limits.enforce(
         "columns", len(columns), "Columns of the full model", "Force fewer terms in"
     )
-    if moments is None:
-        moments, subsets = _first_pass(problem, rows, len(columns))
-    return fit_full(problem, rows, columns, moments, subsets), method, subsets
+    if sums is None:
+        sums, subsets = _first_pass(problem, rows, len(columns))
+    full = fit_full(problem, rows, columns, sums[0], subsets)
+    return replace(full, axes=sums[1]), method, subsets
 
 
-def _first_pass(problem: Problem, rows: Passes, width: int) -> tuple[Moments, Subsets | None]:
+def _first_pass(
+    problem: Problem, rows: Passes, width: int
+) -> tuple[tuple[Moments, AxisSums], Subsets | None]:
     """Subsets of rows can be drawn at once. Subsets of groups must wait for the groups' count."""
-    options = problem.options
+    options, sums = problem.options, partial(both, Moments.of, first_sums)
     if isinstance(options.bootstrap, BLB) and options.groups is None and not problem.structures:
         size = width + problem.layout.intercept
         sampler = options.bootstrap.sampler(max(rows.count(), 1), size, options.random_state)
-        return rows.gather("moments", sampler, Moments.of)
-    return rows.total("moments", Moments.of), None
+        return rows.gather("moments", sampler, sums)
+    return rows.total("moments", sums), None
 
 
 def _screening_method(problem: Problem, n_rows: int) -> str | None:
@@ -208,7 +252,8 @@ def refined(estimate: Estimate, sums: ScoreSums) -> Estimate:
     return replace(estimate, loss=rss / 2, dispersion=rss / (estimate.basis.count - len(whitened)))
 
 
-def _polish(full: FullFit, drawn: Replicates) -> tuple[FullFit, Replicates]:
+def _polish(full: FullFit, drawn: Replicates) -> tuple[FullFit, Array | None]:
+    """The refined fit and, if it is perfect, the covariance of rounding errors."""
     assert drawn.sums is not None
     estimate = refined(full.estimate, drawn.sums)
     basis, full = estimate.basis, replace(full, estimate=estimate)
@@ -216,15 +261,13 @@ def _polish(full: FullFit, drawn: Replicates) -> tuple[FullFit, Replicates]:
     rounding = 1e-22 * spread + 1e-28 * basis.weight * basis.response_mean**2
     noise = np.mean(drawn.deviations[0, :50] ** 2) if drawn.deviations.size else np.inf
     if 2 * estimate.loss > rounding and noise * basis.count > rounding * 1e-4:
-        return full, drawn
+        return full, None
     full.problem.note(
         f"The terms fit {full.problem.layout.response!r} perfectly, so there is no error to "
         "resample. Terms with a coefficient beyond rounding are selected. Check that no "
         "predictor is computed from the response."
     )
-    shape, seed = drawn.deviations.shape, full.problem.options.random_state
-    deviations = draw_normal(100 * rounding * np.eye(shape[2]), shape[1], seed)[None]
-    return full, replace(drawn, deviations=deviations)
+    return full, 100 * rounding * np.eye(basis.size)
 
 
 def _check_cloud(expansion: Expansion, units: Units) -> None:

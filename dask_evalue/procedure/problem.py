@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from dask_evalue.arrays import Array
-from dask_evalue.block import Block, OneBlock, Rows
+from dask_evalue.block import Block, GroupSums, OneBlock, Rows
 from dask_evalue.depth import find_depth
 from dask_evalue.design.protocol import Layout
 from dask_evalue.design.summary import DataSummary
@@ -21,9 +21,12 @@ from dask_evalue.models.moments import Moments
 from dask_evalue.models.protocol import Estimate, Model
 from dask_evalue.options import Options
 from dask_evalue.procedure.passes import Passes, Subsets
+from dask_evalue.resampling.dependence.sums import Span
 from dask_evalue.selection import thresholds
 from dask_evalue.selection.cloud import Rule
 from dask_evalue.selection.expansion import Expansion, Terms
+
+AxisSums = tuple[Span | None, dict[str, GroupSums] | None]  # of the first pass
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,13 @@ class FullFit:
     model: Model
     estimate: Estimate
     aliases: Aliases
+    axes: AxisSums = (None, None)
+
+    @cached_property
+    def widths(self) -> Array:
+        """For each coefficient, how many its term has."""
+        owners = self.problem.layout.owners[self.design_columns]
+        return np.append([1] * self.estimate.basis.intercept, np.bincount(owners)[owners])
 
     @cached_property
     def design_columns(self) -> Array:
@@ -99,6 +109,11 @@ class FullFit:
         """The expansion's term for each of its columns."""
         owners = self.problem.layout.owners[self.design_columns[self.n_forced :]]
         return np.cumsum(np.diff(owners, prepend=-1) != 0) - 1
+
+    def least_by_term(self, values: Array) -> Array:
+        """From one value for each coefficient, one for each of an expansion's terms."""
+        starts = np.flatnonzero(np.diff(self.owners, prepend=-1))
+        return np.minimum.reduceat(values[len(values) - len(self.owners) :], starts)
 
     def expansion(
         self, estimate: Estimate, deviations: Array, home: Terms | None = None

@@ -24,25 +24,21 @@ from dask_evalue.procedure.pipeline import fit_and_resample
 from dask_evalue.procedure.problem import Problem
 
 Outputs = dict[str, Array]  # each with a row for each cell
-Cell = tuple[Piece, Array | None]  # a cell's rows, and the time step of each
-
-_FEWEST_BLOCKS = 20
 
 
 @dataclass(frozen=True)
 class Selector:
     builder: FormulaBuilder
     problem: Problem
-    time_block: int | str | None
+    time_block: int | None  # steps that are resampled together
+    in_order: bool  # whether rows with no time or place are steps of time
 
-    def __call__(self, cells: Iterable[Cell], count: int) -> Outputs:
+    def __call__(self, cells: Iterable[Piece], count: int) -> Outputs:
         outputs = self.blank(count)
-        for index, (piece, steps) in enumerate(cells):
+        for index, piece in enumerate(cells):
             notes: list[str] = []
             try:
-                status = self._select(
-                    piece, steps, notes, {k: v[index, ...] for k, v in outputs.items()}
-                )
+                status = self._select(piece, notes, {k: v[index, ...] for k, v in outputs.items()})
             except TooFewRowsError as error:
                 status, notes = "too few rows", [*notes, str(error)]
             except (DataError, np.linalg.LinAlgError) as error:
@@ -63,7 +59,7 @@ class Selector:
             **{name: np.full(count, "", dtype=object) for name in ("status", "message")},
         }
 
-    def _select(self, piece: Piece, steps: Array | None, notes: list[str], out: Outputs) -> str:
+    def _select(self, piece: Piece, notes: list[str], out: Outputs) -> str:
         design, summary = FormulaDesign(self.builder, Partitions([None])), DataSummary([])
         block = self.builder(piece, 0, summary)
         out["n_rows"][...] = summary.n_rows
@@ -71,12 +67,13 @@ class Selector:
         summary.verify()
         problem = replace(self.problem, note=notes.append)
         problem.check_response(summary)
-        if steps is not None and self.time_block is not None:
-            block, out["time_block"][...] = self._in_blocks(block, steps[block.positions])
-            if out["time_block"] > 1:
-                summary.labels[GROUPS] = Labels(distinct(block.units), ())
-                options = replace(problem.options, groups="time")
-                problem = replace(problem, options=options)
+        if self.in_order and block.time is None and block.station is None:
+            block = replace(block, time=block.positions.astype(float))
+        if self.time_block:
+            block = self._in_blocks(block, piece, self.time_block)
+            if block.groups is not None:
+                summary.labels[GROUPS] = Labels(distinct(block.groups), ())
+                problem = replace(problem, options=replace(problem.options, groups="time"))
 
         rows = BlockPasses(Reader(InPlace(), design))
         rows.reader.adopt(block, summary)
@@ -84,6 +81,10 @@ class Selector:
         choice = choose(found, rows, None)
         notes += cautions(found, choice)
 
+        if found.dependence and found.dependence.span:
+            memory = (found.widening and found.widening.memory) or 0
+            out["time_block"][...] = 1 + round(2 * memory)  # steps worth one independent step
+        out["time_block"][...] = self.time_block or out["time_block"]
         layout, selection, fit = problem.layout, choice.selection, choice.estimate
         out["selected"][found.selected_terms(selection)] = True
         out["evalue"][found.full.free_terms] = selection.evalue
@@ -99,23 +100,20 @@ class Selector:
         out["coef"][layout.owners[narrow]] = coefficients[narrow]
         return "ok" if found.full.estimate.converged and fit.converged else "not converged"
 
-    def _in_blocks(self, block: Block, steps: Array) -> tuple[Block, int]:
-        """Left to choose, √T steps, or fewer if the blocks would be too few for the columns."""
-        if isinstance(self.time_block, int):
-            length = self.time_block
-        else:
-            present = distinct(steps)
-            needed = max(_FEWEST_BLOCKS, 2 * (block.X.shape[1] + 1))
-            length = max(1, min(round(len(present) ** 0.5), len(present) // needed))
-            in_order = np.array_equal(present, steps)
-            steps = np.arange(len(steps)) if in_order else np.searchsorted(present, steps)
-        return (replace(block, groups=steps // length) if length > 1 else block), length
+    def _in_blocks(self, block: Block, piece: Piece, length: int) -> Block:
+        """Runs of steps as the groups, in place of any search for dependence."""
+        steps, time = block.positions, self.builder.binding.axes.time
+        if time:
+            steps = np.unique(time.take(piece), return_inverse=True)[1][steps]
+        return replace(
+            block, groups=steps // length if length > 1 else None, time=None, station=None
+        )
 
 
-def select_tile(selector: Selector, steps: Array | None, tile: Mapping[str, Array]) -> Outputs:
+def select_tile(selector: Selector, tile: Mapping[str, Array]) -> Outputs:
     """`tile` holds each variable by (cell, row)."""
     count = len(next(iter(tile.values())))
-    cells = (({name: array[i] for name, array in tile.items()}, steps) for i in range(count))
+    cells = ({name: array[i] for name, array in tile.items()} for i in range(count))
     return selector(cells, count)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from math import prod
 from typing import Any
 
 import dask
@@ -23,7 +22,7 @@ from dask_evalue.io.archive.stations import station_coordinates
 from dask_evalue.io.archive.table import ArchiveTable
 from dask_evalue.io.table import Table
 from dask_evalue.io.variables import find_variable
-from dask_evalue.options import Options
+from dask_evalue.options import INDEPENDENT, Options
 from dask_evalue.workflows import cells, regrouping
 from dask_evalue.workflows.cells import Selector
 from dask_evalue.workflows.setup import data_identity, open_and_bind, open_checkpoint, pose
@@ -51,17 +50,16 @@ def select_by(
 ) -> xr.Dataset:
     by = [by] if isinstance(by, str) else list(by)
     _check(by, time_block, options)
+    if time_block is None:
+        options = replace(options, **{k: v for k, v in INDEPENDENT.items() if _is_auto(options, k)})
     with Runner(options.client, options.progress) as runner:
         table, binding = open_and_bind(formula, data, options, runner, not_in_dot=by)
-        if binding.groups or binding.formula.random:
-            if time_block not in ("auto", None):
-                raise ValueError("Groups and random terms set the units already. Omit time_block.")
-            time_block = None
+        grouped = bool(binding.groups or binding.formula.random)
+        if grouped and isinstance(time_block, int):
+            raise ValueError("Groups and random terms set the units already. Omit time_block.")
         grouping = {name: find_variable(name, table.columns, options.na_values) for name in by}
-        dates = [name for name, column in table.columns.items() if column.kind == "date"]
         tiled = isinstance(table, ArchiveTable) and set(by) <= set(table.dataset.dims)
-        time = dates[:1] if time_block and len(dates) == 1 else []
-        extra = [] if tiled else [*(variable.column for variable in grouping.values()), *time]
+        extra = [] if tiled else [variable.column for variable in grouping.values()]
         names = list(dict.fromkeys([*binding.columns, *extra]))
         labels = {name for name in extra if table.columns[name].kind == "text"}
         partitions = table.partitions(names, binding.only_labels | labels)
@@ -71,17 +69,17 @@ def select_by(
             runner.resume_from(open_checkpoint(options, runner, **identity))
 
         design = FormulaDesign.learn(binding, table, partitions, runner.scan)
-        roles: dict[str, Any] = dict.fromkeys(options.roles, "given")
-        portable = replace(options, client=None, **roles)
-        selector = Selector(design.builder, pose(design, portable, warn), time_block)
+        in_order = not grouped and (_is_auto(options, "time") or isinstance(time_block, int))
+        problem = pose(design, options.portable(), warn)
+        length = time_block if isinstance(time_block, int) else None
+        selector = Selector(design.builder, problem, length, in_order)
         if tiled:
             tasks = _over_tiles(selector, table, binding, by)
         else:
             grid = regrouping.find_grid(grouping, partitions, runner)
             plan, batches = Plan(_STAGE, partitions.graph), grid.batches(len(names), runner.width)
-            clock = find_variable(time[0], table.columns, {}) if time else None
             parts = regrouping.regroup(plan, grid, partitions, batches)
-            work = partial(regrouping.select_batch, selector, clock)
+            work = partial(regrouping.select_batch, selector)
             calls = {(i,): (work, batch, *parts[i]) for i, batch in enumerate(batches)}
             coords: dict[str, Any] = dict(zip(by, grid.labels, strict=True))
             for name in by:
@@ -92,6 +90,10 @@ def select_by(
     # A lazy Dataset goes to whichever client is the default, so any other must start it now.
     default = getattr(dask.base.get_scheduler(), "__self__", None)
     return result if options.client in (None, default) else options.client.persist(result)
+
+
+def _is_auto(options: Options, name: str) -> bool:
+    return isinstance(getattr(options, name), str) and getattr(options, name) == "auto"
 
 
 def _check(by: list[str], time_block: Any, options: Options) -> None:
@@ -113,14 +115,12 @@ def _over_tiles(selector: Selector, table: Table, binding: Binding, by: list[str
     assert isinstance(table, ArchiveTable)
     dataset = table.dataset
     tiles = table.tiles(binding.columns, by, regrouping.CELLS_PER_TASK)
-    steps = None
-    if tiles.rest and (table.is_time(tiles.rest[-1]) or len(tiles.rest) == 1):
-        n_rows = prod(dataset.sizes[dim] for dim in tiles.rest)
-        steps = np.arange(n_rows) % dataset.sizes[tiles.rest[-1]]
-    elif isinstance(selector.time_block, int):
-        raise ValueError(f"time_block needs a time among each cell's dimensions, {tiles.rest}.")
+    if len(tiles.rest) != 1 and not binding.axes.time:
+        if selector.time_block:
+            raise ValueError(f"time_block needs a time among each cell's dimensions, {tiles.rest}.")
+        selector = replace(selector, in_order=False)
     plan = Plan(_STAGE, tiles.graph)
-    work = plan.share(partial(cells.select_tile, selector, steps), len(tiles.nodes))
+    work = plan.share(partial(cells.select_tile, selector), len(tiles.nodes))
     coords = {
         name: _writable(coord)
         for name, coord in dataset.coords.items()

@@ -1,6 +1,6 @@
 """Bring together the rows of each group of a table, a batch of groups to a task."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -18,7 +18,7 @@ from dask_evalue.io.labels import Labels, label_keys, locate
 from dask_evalue.io.table import POSITION, Partitions, Piece, piece_length
 from dask_evalue.io.variables import Variable, missing_rows
 from dask_evalue.settings import rows_per_block
-from dask_evalue.workflows.cells import Cell, Outputs, Selector
+from dask_evalue.workflows.cells import Outputs, Selector
 
 CELLS_PER_TASK = 256
 _CELL = "\0cell"
@@ -93,9 +93,7 @@ def _deal(grid: Grid, starts: list[int], piece: Piece) -> list[pd.DataFrame]:
     return [frame.iloc[edges[i] : edges[i + 1]] for i in range(len(starts))]
 
 
-def select_batch(
-    selector: Selector, time: Variable | None, batch: range, *parts: pd.DataFrame
-) -> Outputs:
+def select_batch(selector: Selector, batch: range, *parts: pd.DataFrame) -> Outputs:
     frame = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
     frame = frame.sort_values([_CELL, *[POSITION] * (POSITION in frame)], kind="stable")
     edges = np.searchsorted(frame[_CELL].to_numpy(), [*batch, batch.stop])
@@ -104,13 +102,7 @@ def select_batch(
         for name in frame
         if name not in (_CELL, POSITION)
     }
-
-    def cells() -> Iterator[Cell]:
-        for start, stop in pairwise(edges):
-            piece = {name: column[start:stop] for name, column in columns.items()}
-            if time is None:
-                yield piece, np.arange(stop - start)
-            else:
-                yield piece, np.unique(time.read(piece[time.column]), return_inverse=True)[1]
-
-    return selector(cells(), len(batch))
+    cells = (
+        {name: v[start:stop] for name, v in columns.items()} for start, stop in pairwise(edges)
+    )
+    return selector(cells, len(batch))

@@ -13,6 +13,7 @@ from dask_evalue.design.summary import DataSummary
 from dask_evalue.errors import listing
 from dask_evalue.execution.passes import BlockPasses, Reader
 from dask_evalue.execution.runner import Runner
+from dask_evalue.io.axes import Axes, date_index
 from dask_evalue.io.digest import digest
 from dask_evalue.io.sources import open_table
 from dask_evalue.options import Options
@@ -36,7 +37,9 @@ def select_table(formula: str, data: Any, options: Options) -> Result:
         sources = [(data, table, binding.partitions(table))]
         if options.validation is not None:
             held_out = open_table(options.validation, options.na_values)
-            sources.append((options.validation, held_out, binding.partitions(held_out)))
+            sources.append(
+                (options.validation, held_out, binding.along(Axes()).partitions(held_out))
+            )
         if options.checkpoint is not None:
             identity = [data_identity(*source, runner) for source in sources]
             runner.resume_from(open_checkpoint(options, runner, formula=formula, data=identity))
@@ -50,14 +53,13 @@ def select_matrix(
 ) -> Result:
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, but it is {intercept!r}.")
-    if named := [role for role, value in options.roles.items() if isinstance(value, str)]:
-        raise TypeError(f"With arrays, {listing(named)} must be an array too, not a column's name.")
+    arrays = beside_arrays(options, X, y)
     with Runner(options.client, options.progress) as runner:
 
         def design_of(values: Mapping[str, Any], names: Sequence[str] | None) -> ArrayDesign:
             return ArrayDesign(values, names, bool(intercept), options.na_values, runner.compute)
 
-        designs = [design_of({"X": X, "y": y, **options.roles}, names)]
+        designs = [design_of({"X": X, "y": y, **arrays}, names)]
         check_width(designs[0].layout, options, limits())
         if options.validation is not None:
             columns = designs[0].layout.columns
@@ -69,6 +71,16 @@ def select_matrix(
         for design in designs:
             design.align_tiles(runner.scan)
         return select_design(designs[0], (*designs, None)[1], options, runner, Notes(), None)
+
+
+def beside_arrays(options: Options, *labelled: Any) -> dict[str, Any]:
+    """The arrays among the options, with the dates of `labelled` as the time unless told."""
+    if named := [
+        r for r, value in (options.roles | options.axes).items() if isinstance(value, str)
+    ]:
+        raise TypeError(f"With arrays, {listing(named)} must be an array too, not a column's name.")
+    dates = [index for index in map(date_index, labelled) if index is not None]
+    return options.arrays | ({"time": dates[0]} if dates and "time" not in options.axes else {})
 
 
 def _held_out_arrays(options: Options, columns: Sequence[str]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from dask_evalue.execution.checkpoint import Checkpoint
 from dask_evalue.execution.runner import Runner
 from dask_evalue.formula.parsing import parse_terms, term_name
 from dask_evalue.io.attached import attach
+from dask_evalue.io.axes import find_axes
 from dask_evalue.io.digest import digest
 from dask_evalue.io.sources import open_table
 from dask_evalue.io.table import Partitions, Table
@@ -23,7 +24,7 @@ from dask_evalue.procedure.problem import Problem
 
 
 def array_column(role: str) -> str:
-    """The column that an array passed as weights, offset or groups becomes."""
+    """The column that an array passed as an option becomes."""
     return f"{role}="
 
 
@@ -44,8 +45,12 @@ def open_and_bind(
 ) -> tuple[Table, Binding]:
     if not isinstance(formula, str) and isinstance(data, str) and "~" in data:
         raise TypeError(f"The formula, {data!r}, must come before the data. Swap the two.")
-    roles = {r: v if isinstance(v, str) else array_column(r) for r, v in options.roles.items()}
-    arrays = {roles[r]: v for r, v in options.roles.items() if not isinstance(v, str)}
+    columns = {role: array_column(role) for role in options.arrays}
+    roles, axes = (
+        {role: columns.get(role, name) for role, name in given.items()}
+        for given in (options.roles, options.axes)
+    )
+    arrays = {columns[role]: array for role, array in options.arrays.items()}
     table = attach(open_table(data, options.na_values), arrays, runner.scan)
     binding = bind(formula, table, options.na_values, roles, **reading)
     if binding.formula.random and type(find_model(options.family)) is not Linear:
@@ -53,7 +58,8 @@ def open_and_bind(
             f"Random terms need family='gaussian', but it is {find_model(options.family).name}. "
             "Remove them, and pass groups= to resample whole groups instead."
         )
-    return table, binding
+    apart = reading.get("not_in_dot", ())
+    return table, binding.along(find_axes(table, binding.columns, axes, options.na_values, apart))
 
 
 def data_identity(data: Any, table: Table, partitions: Partitions, runner: Runner) -> str:

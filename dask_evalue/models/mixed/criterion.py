@@ -63,11 +63,7 @@ class Criterion:
     def solve(self, factors: list[Array], gram: Array, mixing: Array, reml: bool) -> Solution:
         """The fit on the columns `[X y] @ mixing`, where `gram` is that of [X y]."""
         lead = factors[self.first]
-        width = len(lead)
-        scaled = _congruent(self.own, lead) + np.eye(width)
-        inverse, log_determinant = invert_batch(scaled)
-        shrink = _congruent(inverse, lead.T)  # V₁⁻¹ = I - Z₁ shrink Z₁'
-        keep = np.eye(width) - self.own @ shrink  # Z₁'V₁⁻¹ = keep Z₁'
+        shrink, keep, log_determinant = self._eliminate(lead)
         reduced = gram.copy()
         for levels in self._batches():
             flat = self.fixed[levels].reshape(-1, len(gram))
@@ -100,6 +96,24 @@ class Criterion:
             gradients.append(2 * (traces[index] - spread @ factor))
             effects.append(residual @ (factor @ factor.T) * np.sqrt(rss / freedom))
         return Solution(float(criterion), gradients, root, step, rss, effects)
+
+    def modes(self, factors: list[Array], mixing: Array) -> tuple[Array, ...]:
+        """For each factor and level, the conditional modes of each column of `[X y] @ mixing`."""
+        shrink, keep, _ = self._eliminate(factors[self.first])
+        image, found = self.fixed @ mixing, {}
+        if self.rest:
+            absorbed = _Rest(self, factors, shrink, keep).solved @ mixing
+            image -= (self.cross @ absorbed).reshape(image.shape)
+            for index, piece in zip(self.rest, np.split(absorbed, self.ends[:-1]), strict=True):
+                found[index] = piece.reshape(*self.shapes[index], -1)
+        found[self.first] = shrink @ image
+        return tuple(found[index] for index in range(len(factors)))
+
+    def _eliminate(self, lead: Array) -> tuple[Array, Array, float]:
+        inverse, log_determinant = invert_batch(_congruent(self.own, lead) + np.eye(len(lead)))
+        shrink = _congruent(inverse, lead.T)  # V₁⁻¹ = I - Z₁ shrink Z₁'
+        keep = np.eye(len(lead)) - self.own @ shrink  # Z₁'V₁⁻¹ = keep Z₁'
+        return shrink, keep, log_determinant
 
     def _batches(self) -> list[slice]:
         starts = range(0, len(self.own), _LEVELS_AT_ONCE)

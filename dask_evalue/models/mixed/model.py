@@ -80,6 +80,13 @@ class Mixed(Linear):
         theta = self._basis.least_squares() + solution.step
         return replace(fit, basis=self._basis, theta=theta, root=solution.root)
 
+    def modes(self, full: Estimate) -> tuple[Array, ...]:
+        """The conditional modes of each column, and last of the residual at `full`."""
+        assert full.random is not None
+        mixing = np.eye(len(full.theta) + 1)
+        mixing[:-1, -1] = self._basis.least_squares() - full.theta
+        return self._criterion.modes(full.random.relative_factors, mixing)
+
     def whitened(self, full: Estimate) -> Estimate:
         """The full estimate, viewing rows through V^(-1/2). Needs a single grouping factor."""
         assert full.random is not None

@@ -1,0 +1,73 @@
+"""The times' means and the rest, and the shares of the scores' covariance that they make."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dask_evalue.arrays import Array
+from dask_evalue.block import GroupSums
+from dask_evalue.resampling.dependence.means import Means, Part
+from dask_evalue.resampling.dependence.stations import MOST_UNITS
+from dask_evalue.resampling.dependence.sums import N_BINS, Sums
+
+
+@dataclass(frozen=True)
+class Times:
+    """If the times are many, the units whose means are modelled are equal spans of them."""
+
+    sums: Sums
+    whiten: Array
+
+    def __len__(self) -> int:
+        return len(self.bins)
+
+    @property
+    def bins(self) -> Array:
+        return self.sums["count"].keys
+
+    @cached_property
+    def shares(self) -> Array:
+        """How far through the record each time is."""
+        return self.sums["share"].values / self.sums["count"].values
+
+    @cached_property
+    def _units(self) -> tuple[Array, Array]:
+        """The units' positions, and each time's unit."""
+        if len(self) <= MOST_UNITS:
+            return self.shares.round(9), np.arange(len(self))
+        spans, units = np.unique(self.bins * MOST_UNITS // (N_BINS + 1), return_inverse=True)
+        return spans / MOST_UNITS, units
+
+    def _by_time(self, name: str) -> Array:
+        plain = {"X": "influence", "remainder": "residual"}  # the same, with no random effects
+        values = self.sums[name if name in self.sums else plain[name]].values
+        return values @ self.whiten if values.ndim == 2 else values
+
+    def _by_unit(self, name: str) -> Array:
+        values = self._by_time(name)
+        return values if len(self) <= MOST_UNITS else GroupSums.of(self._units[1], values).values
+
+    @cached_property
+    def _weight(self) -> Array:
+        return np.maximum(self._by_unit("weight"), 1e-300)
+
+    def part(self, contrasts: Array, dispersion: float) -> Part:
+        sums = map(self._by_unit, ("residual", "X", "influence"))
+        means = Means(self._units[0], self._weight, *sums, dispersion)  # type: ignore[call-arg]
+        return means.part(self._by_unit("raw"), contrasts)
+
+    def rest(self) -> Array:
+        """Each time's score, from columns and residuals that have lost their unit's means too."""
+        units = self._units[1]
+        x = (self._by_unit("influence") / self._weight[:, None])[units]
+        e = (self._by_unit("remainder") / self._weight)[units, None]
+        weight, residual = self._by_time("weight")[:, None], self._by_time("remainder")[:, None]
+        return self._by_time("score") - e * self._by_time("influence") - x * (residual - e * weight)
+
+    def counted_twice(self) -> Array:
+        """Per unit of dispersion, the white noise that the stations' means have counted too."""
+        raw, centred = (
+            self._by_unit(n) / self._weight[:, None] ** 0.5 for n in ("raw", "influence")
+        )
+        return raw.T @ raw - centred.T @ centred
