@@ -56,6 +56,17 @@ def square_root(covariance: Array) -> Array:
     return (vectors * np.sqrt(values)) @ vectors.T
 
 
+def positive_part(matrix: Array) -> Array:
+    """A symmetric matrix without its negative eigenvalues."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
+
+
+def variances(covariance: Array, axes: Array) -> Array:
+    """Along each column of `axes`."""
+    return np.einsum("ik,ik->k", axes, covariance @ axes)
+
+
 def merge(left: Any, right: Any) -> Any:
     """Combine the sums of two sets of rows. None stands for no rows."""
     if left is None or right is None:

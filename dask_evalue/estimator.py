@@ -9,6 +9,7 @@ import pandas as pd
 from dask_evalue.api import select_arrays
 from dask_evalue.arrays import Array
 from dask_evalue.errors import require
+from dask_evalue.io.axes import date_index
 
 require("sklearn", "sklearn")
 
@@ -70,6 +71,8 @@ class EValueSelector(_LazyTransform, SelectorMixin, BaseEstimator):
         random_state: int = 0,
         tau: Any = None,
         tune: str | None = None,
+        fdr: float | None = None,
+        fwer: float | None = None,
         screen: str | None = "auto",
         progress: bool | None = False,
     ) -> None:
@@ -77,12 +80,22 @@ class EValueSelector(_LazyTransform, SelectorMixin, BaseEstimator):
         self.method, self.depth, self.drop, self.search = method, depth, drop, search
         self.bootstrap, self.refit, self.n_resamples = bootstrap, refit, n_resamples
         self.random_state, self.tau, self.tune, self.screen = random_state, tau, tune, screen
-        self.progress = progress
+        self.fdr, self.fwer, self.progress = fdr, fwer, progress
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        offset: Any = None,
+        time: Any = "auto",
+        space: Any = "auto",
     ) -> Self:
         """Select among the columns of X."""
+        if isinstance(time, str) and time == "auto" and self.method is None:
+            time = date_index(X)  # which validation would lose
         if _is_lazy(X):
             validate_data(self, _without_rows(X), skip_check_array=True, y=y)
         else:
@@ -92,6 +105,11 @@ class EValueSelector(_LazyTransform, SelectorMixin, BaseEstimator):
             y = np.unique(y, return_inverse=True)[1]  # a classifier's labels may be anything
         options: Any = {
             k: v for k, v in self.get_params().items() if v is not None or k == "screen"
+        }
+        options |= {
+            k: v
+            for k, v in {"time": time, "space": space}.items()
+            if not isinstance(v, str) or v != "auto"
         }
         names = getattr(self, "feature_names_in_", None)
         self.result_ = select_arrays(

@@ -91,6 +91,11 @@ class Options:
         return {role: v for role, v in given.items() if v is not None and not isinstance(v, str)}
 
     @property
+    def follows_axes(self) -> bool:
+        """Groups keep their meaning, unless an axis was declared beside them."""
+        return self.groups is None or any(axis is not None for axis in self.axes.values())
+
+    @property
     def rate(self) -> tuple[str, float] | None:
         """The error rate to hold, by name and level."""
         return ("fdr", self.fdr) if self.fdr else ("fwer", self.fwer) if self.fwer else None

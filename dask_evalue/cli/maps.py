@@ -48,6 +48,9 @@ class Maps:
         lines = [f"Selected by {', '.join(self.by)}: {n_fitted:,} of {self.fitted.size:,} fitted"]
         if n_fitted:
             lines += ["", self._by_term(n_fitted).to_string(index_names=False, na_rep="")]
+        if n_fitted and "set" in self.dataset.dims:
+            counts = self.dataset["set_selected"].sum(self.by).to_series()
+            lines += ["", "Sets:", *(f"{n:>7,}  {name}" for name, n in counts.items())]
         failures = self.dataset["status"].to_series().value_counts().drop("ok", errors="ignore")
         if len(failures):
             lines += ["", "Not fitted:"]
@@ -81,6 +84,14 @@ class Maps:
     def _table(self) -> pd.DataFrame:
         """A row for each group and term."""
         labels = [*self.by, "term"]
-        table = self.dataset.drop_dims("column").to_dataframe(labels).reset_index()
+        dataset = self.dataset
+        if "set" in dataset.dims:  # each term carries its own set's test
+            sets = dataset[["set_pvalue", "set_selected"]].reset_coords(drop=True)
+            sets = sets.reindex(set=[*sets["set"].values, ""], fill_value={"set_selected": False})
+            dataset = dataset.assign(
+                sets.sel(set=dataset["term_set"], drop=True).drop_vars("set", errors="ignore")
+            )
+        extra = set(dataset.dims) - set(labels)
+        table = dataset.drop_dims(extra).to_dataframe(labels).reset_index()
         others = sorted(set(table.columns) - {*labels, *VARIABLES})
         return table[[*labels, *VARIABLES, *others]]

@@ -100,7 +100,7 @@ class FormulaBuilder:
 class FormulaDesign:
     def __init__(self, builder: FormulaBuilder, partitions: Partitions) -> None:
         self.builder, self.partitions, self.layout = builder, partitions, builder.layout
-        self.tiles = [np.arange(len(self.layout.columns))]
+        self.tiles, self.axes = [np.arange(len(self.layout.columns))], builder.binding.axes
 
     @classmethod
     def learn(

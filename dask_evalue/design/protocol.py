@@ -1,7 +1,7 @@
 """A design: what its columns are, and lazy blocks of its rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block
 from dask_evalue.design.summary import DataSummary, Range
+from dask_evalue.io.axes import Axes
 from dask_evalue.io.table import Partitions, Piece, Scan
 
 GROUPS = "\0groups"  # the key of `groups=` among a summary's labels
@@ -26,6 +27,7 @@ class Layout:
     parents: Sequence[frozenset[int]]  # of each term: its main effects and lower interactions
     single: Array  # by column, as in `Column`
     step: Array
+    sets: Mapping[str, Sequence[str]] = field(default_factory=dict)  # of terms, as declared
 
 
 class Builder(Protocol):
@@ -41,6 +43,9 @@ class Builder(Protocol):
 class Design(Protocol):
     @property
     def layout(self) -> Layout: ...
+
+    @property
+    def axes(self) -> Axes: ...
 
     @property
     def tiles(self) -> Sequence[Array]:
@@ -86,6 +91,7 @@ def finish(block: Block, names: Sequence[str], response: str, summary: DataSumma
         summary.n_dropped += int(np.sum(~keep))
         block = block.take(keep)
         ranges = Range.of(block.X)
+    summary.log_weights = 0.0 if block.weights is None else float(np.log(block.weights).sum())
     summary.n_between = int(np.count_nonzero((block.y > 0) & (block.y < 1)))
     summary.n_rows, summary.columns = len(block), ranges
     summary.response, summary.target = Range.of(block.y[:, None]), Range.of(block.target[:, None])

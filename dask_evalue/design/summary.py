@@ -22,6 +22,7 @@ class DataSummary:
     missing: dict[str, int] = field(default_factory=dict)  # rows, by variable
     infinite: dict[str, int] = field(default_factory=dict)  # rows, by term
     negative_weights: int = 0
+    log_weights: float = 0.0
     n_between: int = 0  # responses strictly between 0 and 1
     columns: Range | None = None
     response: Range | None = None

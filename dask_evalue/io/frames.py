@@ -54,11 +54,15 @@ class FrameTable:
         values, declared = self.frame[name], [*codes.get(None, ()), *codes.get(name, ())]
         return values[~values.isin(declared)] if declared else values
 
-    def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
+    def with_columns(self, names: Sequence[str]) -> Any:
         frame = self.frame[[name for name in names if name not in self._levels]]
         if levels := {name: number for name, number in self._levels.items() if name in names}:
             lazy = hasattr(frame, "map_partitions")
             frame = (frame.map_partitions if lazy else frame.pipe)(_with_levels, levels)
+        return frame
+
+    def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
+        frame = self.with_columns(names)
         if not isinstance(frame, pd.DataFrame):
             frame = frame.optimize()
             return Partitions([TaskRef(key) for key in frame.__dask_keys__()], dict(frame.dask))

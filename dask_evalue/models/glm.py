@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block, Rows, by_tile
@@ -106,6 +107,19 @@ class GLM(Smooth):
             return mean_weight
         # Weights that were normalised shrink the deviance, and its floor with it.
         return max(fit.dispersion, min(mean_weight, 1))
+
+    def log_likelihood(self, fit: Estimate, block: Block) -> float:
+        """A proportion's weight is its number of trials."""
+        eta = fit.view(block).X @ fit.theta + (0 if block.offset is None else block.offset)
+        y, weights = block.y, block.weighted(np.ones(len(block)))
+        with np.errstate(all="ignore"):
+            mean = self.family.link.inverse(eta)
+            if self.kind == "Binomial":
+                hits, misses = weights * y, weights * (1 - y)
+                ways = -np.log1p(weights) - special.betaln(hits + 1, misses + 1)
+                return np.sum(ways + special.xlogy(hits, mean) + special.xlogy(misses, 1 - mean))
+            scale = 1.0 if self.kind in _COUNTS else fit.dispersion
+            return self.family.loglike(y, mean, var_weights=weights, scale=scale)
 
     def _cold_start(self, rows: Rows, basis: Basis) -> tuple[Array, Array]:
         """A regression of the linked response on the columns, and one on the intercept alone."""

@@ -68,6 +68,12 @@ class Estimate:
     def inverse_root(self) -> Array:
         return invert_upper(self.root)
 
+    @cached_property
+    def contrasts(self) -> Array:
+        """For each coefficient, a column with its direction in whitened coordinates."""
+        contrasts = self.basis.coefficients(self.inverse_root).T
+        return contrasts / np.linalg.norm(contrasts, axis=0)
+
     def view(self, block: Block) -> Block:
         """The block in the basis's coordinates, with any random effects taken out."""
         if self.scores is not None:

@@ -1,6 +1,8 @@
 """Each unit's score ψ, and the sums of them from which the sandwich is made."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,6 +18,7 @@ class ScoreSums:
     pearson: float
     meat: Array  # Σ ψψ'
     spread: Array  # the same, for the scores that are resampled
+    noise: Array | None = None  # for each of a scorer's tests, the summed variances of its sandwich
 
     def merge(self, other: "ScoreSums") -> "ScoreSums":
         return ScoreSums(**merge(vars(self), vars(other)))
@@ -27,17 +30,21 @@ class Scorer:
 
     A row of leverage h is resampled with the variance e² + hσ², and counts as e² / (1 - h) in the
     standard errors (HC2). A group's residuals are multiplied by (I - H)^(-1/2) (CR2).
+
+    `tests` are orthonormal axes in whitened coordinates. Under even errors, the noise in the
+    sandwich along each follows from the leverages alone (Pustejovsky and Tipton 2018).
     """
 
     estimate: Estimate
     leverage: bool = False
+    tests: tuple[Array, ...] = ()
 
     def units(self, block: Block) -> tuple[Array, Array]:
         """The units' identities, and their scores. Groups must be whole in the block."""
         if block.groups is not None:
             sums = self.group_sums(block)
             return sums.keys, self.resampled(sums)
-        X, _, _, resampled, _ = self._rows(block)
+        X, _, _, resampled, *_ = replace(self, tests=())._rows(block)
         return block.positions, X * resampled[:, None]
 
     def group_sums(self, block: Block) -> GroupSums:
@@ -71,26 +78,47 @@ class Scorer:
         scores, resampled = groups.values[:, 0], self.resampled(groups)
         meat = scores.T @ scores
         spread = resampled.T @ resampled if self.leverage else meat
-        return ScoreSums(len(scores), scores.sum(axis=0), np.nan, meat, spread)
+        noise = self._group_noise(groups.values[:, 1:]) if self.leverage and self.tests else None
+        return ScoreSums(len(scores), scores.sum(axis=0), np.nan, meat, spread, noise)
+
+    def _group_noise(self, hessians: Array) -> Array:
+        axes, ends = self._axes
+        axes = self.estimate.inverse_root @ axes
+        images = hessians @ axes
+        parts = [axes[:, a:b].T @ images[:, :, a:b] for a, b in pairwise(ends)]
+        return np.array([np.sum(p**2) + np.sum(np.trace(p, 0, 1, 2) ** 2) for p in parts])
+
+    @cached_property
+    def _axes(self) -> tuple[Array, Array]:
+        return np.hstack(self.tests), np.cumsum([0, *(axes.shape[1] for axes in self.tests)])
 
     def _row_sums(self, block: Block) -> ScoreSums:
-        X, score, corrected, resampled, pearson = self._rows(block)
+        X, score, corrected, resampled, pearson, noise = self._rows(block)
         gradient, spread = score @ X, weighted_gram(X, resampled**2) if self.leverage else None
         X *= corrected[:, None]
         meat = X.T @ X
-        return ScoreSums(len(block), gradient, pearson, meat, meat if spread is None else spread)
+        return ScoreSums(
+            len(block), gradient, pearson, meat, meat if spread is None else spread, noise
+        )
 
-    def _rows(self, block: Block) -> tuple[Array, Array, Array, Array, float]:
-        """The working columns; the residuals plain, corrected, and as resampled; Pearson's sum."""
+    def _rows(self, block: Block) -> tuple[Array, Array, Array, Array, float, Array | None]:
+        """The columns; the residuals plain, corrected and resampled; Pearson's sum; the noise."""
         estimate = self.estimate
         view = estimate.view(block)
         _, score, _, information = estimate.derivatives(view)
         pearson = np.sum(score**2 / np.where(information > 0, information, np.inf))
         if not self.leverage:
-            return view.X, score, score, score, pearson
+            return view.X, score, score, score, pearson, None
         whitened = view.X @ estimate.inverse_root
         hat = information * np.einsum("ij,ij->i", whitened, whitened)
         corrected = score / np.sqrt(np.where(hat < 1 - 1e-9, 1 - hat, np.inf))
         # A row alone in its level has no residual to scale up, so the pooled variance fills in.
         size = np.sqrt(score**2 + hat * information * estimate.dispersion)
-        return view.X, score, corrected, np.where(corrected < 0, -size, size), pearson
+        noise = None
+        if self.tests:
+            axes, ends = self._axes
+            shares = np.square(whitened @ axes)
+            if len(ends) <= axes.shape[1]:
+                shares = np.add.reduceat(shares, ends[:-1], axis=1)
+            noise = 2 * information**2 @ np.square(shares, out=shares)
+        return view.X, score, corrected, np.where(corrected < 0, -size, size), pearson, noise

@@ -2,14 +2,21 @@
 
 from collections.abc import Iterator
 
+from scipy import special
+
+from dask_evalue.arrays import Array
 from dask_evalue.errors import listing
+from dask_evalue.models.linear import Linear
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.procedure.choosing import Choice
+from dask_evalue.procedure.dependence import Dependence
 from dask_evalue.procedure.pipeline import ResampledFit
 from dask_evalue.procedure.problem import FullFit
 from dask_evalue.selection.cloud import Cloud
 
 _INFLATION = 1.8  # κ, a little short of the 2 at which a zero drop keeps every term
+_MATERIAL = 1.25  # a smaller inflation of a variance is not worth a warning
+_FEWEST_DEGREES = 4
 _FEWEST_BEYOND = 5  # replicates beyond a typical point, for halfspace depth to have any steps
 
 
@@ -35,8 +42,42 @@ def cautions(found: ResampledFit, choice: Choice) -> Iterator[str]:
             "The mixed model is on the boundary: a variance is zero, or a correlation is ±1. The "
             "fit is valid, and a simpler random term would do as well."
         )
+    if found.dependence and found.dependence.found:
+        yield from _about_dependence(found, found.dependence)
     if found.expansion.n_terms:
         yield from _about_depth(found, choice)
+
+
+def _about_dependence(found: ResampledFit, dependence: Dependence) -> Iterator[str]:
+    full, basis = found.full, found.point.basis
+
+    def terms(marked: Array) -> str:
+        owners = set(full.coefficient_owners[marked].tolist()) & set(full.free_terms)
+        return listing(full.problem.layout.terms[term] for term in sorted(owners))
+
+    if not found.widening:
+        freedom = dependence.freedom, found.units.freedom
+        chance = special.fdtrc(*freedom, dependence.inflation / _MATERIAL) * basis.size
+        if missed := terms(chance < 0.05):
+            yield (
+                f"The groups are not independent: dependence in time or space makes the variance "
+                f"of {missed} larger than they show, so false terms may be selected. Leave groups= "
+                "out, or declare time= and space= beside it."
+            )
+        return
+    if few := terms(dependence.freedom < _FEWEST_DEGREES):
+        yield (
+            f"There are too few independent units to say much about {few}: their variances rest on "
+            f"fewer than {_FEWEST_DEGREES} degrees of freedom. More stations or a longer record "
+            "would help, and more rows of the same would not."
+        )
+    swamped = (dependence.station_share > 0.5) & (dependence.inflation > 2)
+    if names := terms(swamped & (dependence.within_stations > 0.5)):
+        cure = "(1 | station)" if type(full.model) is Linear else "a term for the station"
+        yield (
+            f"Differences between the stations' means swamp the evidence on {names}. Add {cure} "
+            "to the formula, or take anomalies."
+        )
 
 
 def _trouble(estimate: Estimate, which: str) -> str | None:

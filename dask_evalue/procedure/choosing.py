@@ -8,9 +8,9 @@ import numpy as np
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block
 from dask_evalue.models.protocol import Estimate, weighted_derivatives
+from dask_evalue.procedure.folds import Folds
 from dask_evalue.procedure.passes import Passes
 from dask_evalue.procedure.pipeline import ResampledFit, fit_and_resample
-from dask_evalue.resampling.streams import uniform, unit_keys
 from dask_evalue.selection import thresholds, tuning
 from dask_evalue.selection.expansion import Terms
 from dask_evalue.selection.search import Selection
@@ -22,6 +22,7 @@ class Choice:
     estimate: Estimate  # the selected model, refitted
     tune: str | None
     path: list[tuple[Selection, float]]  # every τ tried, with its score
+    refitted: ResampledFit | None = None  # whose full model is `estimate`, if the rows were split
 
 
 def choose(found: ResampledFit, all_rows: Passes, validation: Passes | None) -> Choice:
@@ -89,18 +90,14 @@ def _cross_validate(found: ResampledFit, rows: Passes, selections: list[Selectio
     problem, random = found.full.problem, found.full.estimate.random
     quiet = replace(problem, note=lambda message: None)  # all the rows have had their warnings
     factor = None if random is None or problem.options.groups is not None else random.outermost
+    settings = thresholds.N_FOLDS, problem.options.random_state, factor
+    folds = Folds.along_axes(rows, *settings) if found.widening else Folds(*settings)
     total, weight = np.zeros(len(selections)), 0.0
-    for fold in range(thresholds.N_FOLDS):
-        view = partial(_fold, problem.options.random_state, factor, fold)
-        training = fit_and_resample(quiet, rows.through(partial(view, False)))
+    for fold in range(folds.count):
+        others, held_out = folds.split(rows, fold)
+        training = fit_and_resample(quiet, others)
         own = training.select([selection.scale for selection in selections])
         fits = [training.refit(selection.terms) for selection in own]
-        deviances, size = _held_out(training, rows.through(partial(view, True)), fits)
+        deviances, size = _held_out(training, held_out, fits)
         total, weight = total + deviances, weight + size
     return total / weight
-
-
-def _fold(seed: int, factor: int | None, fold: int, inside: bool, block: Block) -> Block:
-    units = block.units if factor is None else block.random[factor].keys
-    folds = (uniform(unit_keys(units, seed, "folds")) * thresholds.N_FOLDS).astype(int)
-    return block.take((folds == fold) == inside)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dask_evalue.arrays import Array
+from dask_evalue.arrays import Array, positive_part, variances
 from dask_evalue.block import Block
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.mixed.model import Mixed
@@ -40,9 +40,10 @@ class Dependence:
     freedom: Array
     sandwich_freedom: Array  # the part of `freedom` that a test of several columns must pay for
     station_share: Array  # of each variance
+    within_stations: Array  # the share of each coefficient's information
     span: Span | None
-    stations: Stations | None
     n_times: int
+    n_stations: int
     step: float | None  # of time
     memory: float | None  # in steps
     range: float | None
@@ -91,9 +92,8 @@ class Search:
         estimate, span, stations = self.estimate, self.centred.span, self.stations
         sums = self.full.rows.total("dependence", self.sums) if sums is None else sums
         whiten, dispersion = estimate.inverse_root, estimate.dispersion
-        contrasts = estimate.basis.coefficients(whiten).T
-        contrasts = contrasts / np.linalg.norm(contrasts, axis=0)
-        base = _variances(ordinary, contrasts)
+        contrasts = estimate.contrasts
+        base = variances(ordinary, contrasts)
 
         spatial = stations.parts(whiten, contrasts, dispersion) if stations else []
         modelled, sandwiches, twice = spatial[:1], spatial[1:], np.zeros_like(ordinary)
@@ -112,7 +112,7 @@ class Search:
                 reach = series.range(stations.points[self.centred.watched]) or reach
         if times and not (stations and len(times) <= min(rest.FEWEST_COSINES, len(stations))):
             scores = times.rest()
-            widest = self._widest(_variances(scores.T @ scores, contrasts) > 0.1 * base)
+            widest = self._widest(variances(scores.T @ scores, contrasts) > 0.1 * base)
             sandwiches.append(rest.over_time(scores, contrasts, 2 * widest))
         else:
             by_cell = self.full.rows.total("dependence", self.centred.by_cell) if span else sums
@@ -120,24 +120,26 @@ class Search:
 
         parts = modelled + sandwiches
         total = sum(part.covariance for part in parts) - dispersion * twice
-        shares = np.array([np.maximum(_variances(part.covariance, contrasts), 0) for part in parts])
+        shares = np.array([np.maximum(variances(part.covariance, contrasts), 0) for part in parts])
         shares /= np.maximum(shares.sum(axis=0), 1e-300)
         costs = shares**2 * np.array([self._cost(part) for part in parts])  # Satterthwaite's
         own = 1 / np.maximum(costs.sum(axis=0), 1 / freedom)
         evidence.append(
-            _excess_evidence(_variances(total, contrasts) / base, 1 / (1 / own + 1 / freedom))
+            _excess_evidence(variances(total, contrasts) / base, 1 / (1 / own + 1 / freedom))
         )
-        values, vectors = np.linalg.eigh(total - ordinary)
-        excess = (vectors * np.maximum(values, 0)) @ vectors.T
+        excess = positive_part(total - ordinary)
         return Dependence(
             found=bool(np.mean(evidence) > thresholds.EVIDENCE),
             excess=excess,
-            inflation=1 + _variances(excess, contrasts) / base,
+            inflation=1 + variances(excess, contrasts) / base,
             freedom=own,
             sandwich_freedom=1 / np.maximum(costs[len(modelled) :].sum(axis=0), 1e-12),
             station_share=shares[0] if stations else 0 * own,
+            within_stations=1 - variances(stations.information(whiten), contrasts)
+            if stations
+            else own / own,
             span=span,
-            stations=stations,
+            n_stations=len(stations) if stations else 0,
             n_times=len(times) if times else 0,
             step=step,
             memory=memory,
@@ -145,7 +147,7 @@ class Search:
         )
 
     def _cost(self, part: Part) -> Array:
-        """1 / ν. Means that the fit used up leave next to none, except to the factor that did so."""
+        """1 / ν. Means that the fit used up leave one degree, except to the factor that did so."""
         unknown = np.where(self.full.widths > 1, 0.0, 1.0)
         return np.divide(1, part.freedom, out=unknown, where=part.freedom > 0)
 
@@ -156,10 +158,6 @@ class Search:
 def first_sums(block: Block) -> tuple[Span | None, dict | None]:
     """What the first pass gathers of the axes."""
     return Span.of(block), station_sums(None, block)
-
-
-def _variances(covariance: Array, contrasts: Array) -> Array:
-    return np.einsum("ik,ik->k", contrasts, covariance @ contrasts)
 
 
 def _excess_evidence(ratios: Array, freedom: Array) -> float:

@@ -1,26 +1,23 @@
 """One selection, from the first pass to the selection on each term."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from dask_evalue.arrays import Array
-from dask_evalue.design.protocol import Layout
-from dask_evalue.errors import DataError, Limits, TooFewRowsError
+from dask_evalue.arrays import Array, invert_upper, variances
+from dask_evalue.errors import DataError
 from dask_evalue.models.linear import Linear
-from dask_evalue.models.moments import Moments
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.models.scores import Scorer, ScoreSums
-from dask_evalue.options import Options
 from dask_evalue.procedure import depths, replicates
-from dask_evalue.procedure.dependence import Dependence, Search, first_sums
+from dask_evalue.procedure.dependence import Dependence, Search
 from dask_evalue.procedure.expansion_point import Points, needs_points
-from dask_evalue.procedure.passes import Passes, Subsets, both
-from dask_evalue.procedure.problem import AxisSums, FullFit, Problem, fit_full
+from dask_evalue.procedure.fitting import screen_and_fit
+from dask_evalue.procedure.passes import Passes, Subsets
+from dask_evalue.procedure.problem import FullFit, Problem
 from dask_evalue.procedure.refitting import refit
 from dask_evalue.procedure.replicates import Replicates
-from dask_evalue.procedure.screening import screen
 from dask_evalue.procedure.units import Units, find_units
 from dask_evalue.resampling.blb import BLB
 from dask_evalue.resampling.normal import draw_normal
@@ -28,8 +25,6 @@ from dask_evalue.selection import search, stepwise, thresholds, tuning
 from dask_evalue.selection.expansion import Expansion, Terms
 from dask_evalue.selection.scale import Scale
 from dask_evalue.selection.search import Selection
-
-_HARMLESS_WIDTH = 500  # a Gram matrix this small may be formed before the rows are counted
 
 
 @dataclass(frozen=True)
@@ -48,6 +43,25 @@ class ResampledFit:
     covariance: Array  # of the replicates, whitened at `point`
     dependence: Dependence | None  # if there was an axis to look along
     widening: Dependence | None  # the same, if the cloud allows for it
+
+    @cached_property
+    def n_effective(self) -> Array:
+        """By coefficient, how many independent rows would give it the same variance."""
+        point, basis = self.point, self.point.basis
+        own = variances(self.covariance, point.contrasts)
+        if point.random is not None:
+            lengths = [
+                np.sum(basis.coefficients(invert_upper(root)) ** 2, axis=1)
+                for root in (basis.working_root, point.root)
+            ]
+            independent = basis.rss / (basis.count - basis.size) * lengths[0] / lengths[1]
+        elif self.units.kind == "groups":
+            independent = np.full(basis.size, point.dispersion)
+        else:
+            independent = (
+                own - variances(self.widening.excess, point.contrasts) if self.widening else own
+            )
+        return basis.count * np.clip(independent / np.maximum(own, 1e-300), 0, 1)
 
     def scales(self) -> list[Scale]:
         """The values of τ to choose among."""
@@ -89,7 +103,7 @@ class ResampledFit:
 
 
 def fit_and_resample(problem: Problem, rows: Passes) -> ResampledFit:
-    return resample(*_fit(problem, rows))
+    return resample(*screen_and_fit(problem, rows))
 
 
 def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> ResampledFit:
@@ -134,34 +148,37 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Re
         point, sums = full.estimate, drawn.sums
 
     dependence = looking.finish(drawn.beside, covariance, units.freedom) if looking else None
-    # Groups keep their meaning, unless an axis was declared beside them.
-    declared = options.groups is None or any(v is not None for v in options.axes.values())
-    widening = dependence if dependence and dependence.found and declared else None
+    widening = dependence if dependence and dependence.found and options.follows_axes else None
     if widening:
         seed = (options.random_state, 1)
         deviations = deviations + draw_normal(widening.excess, deviations.shape[1], seed)
         covariance = covariance + widening.excess
     expansion = full.expansion(point, deviations, first.terms if first else None)
-    if widening and options.tau == "auto" and full.free_terms:
-        factors = expansion.tau_factors * _freedom_factors(full, units, widening)
-        expansion = replace(expansion, cut_factors=factors.round(2))
-    _check_cloud(expansion, units)
-    return ResampledFit(
+    found = ResampledFit(
         *(full, screened, units, subsets, drawn.scheme, sums, expansion, point, points),
         *(covariance, dependence, widening),
     )
+    _check_cloud(expansion, units)
+    if widening and options.tau == "auto" and not options.rate and full.free_terms:
+        return replace(found, expansion=replace(expansion, cut_factors=_cuts(found, widening)))
+    return found
 
 
-def _freedom_factors(full: FullFit, units: Units, dependence: Dependence) -> Array:
-    """What each term's own degrees of freedom add to its cut. Hotelling's factor undoes the bias
-    of a Wald statistic whose covariance is a noisy sandwich.
+def _cuts(found: ResampledFit, dependence: Dependence) -> Array:
+    """Each term's cut over the usual one, from its own sample size and degrees of freedom.
+
+    The size is never less than one series or one map of the same data would have. Hotelling's
+    factor undoes the bias of a Wald statistic whose covariance is a noisy sandwich.
     """
-    cut = np.sqrt(thresholds.squared_cut(full.estimate.basis.count, len(full.free_terms)))
-    freedom, noisy = map(full.least_by_term, (dependence.freedom, dependence.sandwich_freedom))
-    hotelling = noisy / np.maximum(noisy - np.bincount(full.owners) + 1, 1)
-    return (
-        thresholds.student(cut, freedom) / thresholds.student(cut, units.freedom) * hotelling**0.5
+    full, count = found.full, len(found.full.free_terms)
+    sizes, freedom, noisy = (
+        full.least_by_term(values)[full.free_terms]
+        for values in (found.n_effective, dependence.freedom, dependence.sandwich_freedom)
     )
+    sizes = np.maximum(sizes, max(dependence.n_times, dependence.n_stations))
+    cuts = thresholds.student(np.sqrt(thresholds.squared_cut(sizes, count)), freedom)
+    cuts *= np.sqrt(noisy / np.maximum(noisy - np.bincount(full.owners) + 1, 1))
+    return (cuts / first_scale(full, found.units).value).round(2)
 
 
 def first_scale(full: FullFit, units: Units) -> Scale:
@@ -173,71 +190,6 @@ def first_scale(full: FullFit, units: Units) -> Scale:
         return Scale(depth, float(np.log(n)))
     cut = np.sqrt(thresholds.squared_cut(n, len(full.free_terms)))
     return Scale(depth, float(thresholds.student(cut, units.freedom)), is_cut=True)
-
-
-def check_width(layout: Layout, options: Options, limits: Limits) -> None:
-    if options.screen is None:
-        limits.enforce(
-            "columns", len(layout.columns), "Columns of the full model", "Leave screen='auto'"
-        )
-
-
-def _fit(problem: Problem, rows: Passes) -> tuple[FullFit, str | None, Subsets | None]:
-    """The full fit, the screening that led to it, and any subsets gathered on the way."""
-    options = problem.options
-    columns = np.arange(len(problem.layout.columns))
-    check_width(problem.layout, options, problem.limits)
-    roomy = rows.lengths is not None and sum(rows.lengths) >= 10 * len(columns)
-    if options.screen in ("auto", None) and len(columns) <= (
-        problem.limits["columns"]
-        if roomy or not options.screen
-        else min(_HARMLESS_WIDTH, problem.limits["columns"])
-    ):
-        sums, subsets = _first_pass(problem, rows, len(columns))
-        n_rows = sums[0].count if sums else 0
-    else:
-        sums, subsets, n_rows = None, None, rows.total("count", len) or 0
-    if not n_rows:
-        raise TooFewRowsError("A fit needs rows, but this part of the data has none.")
-
-    method = _screening_method(problem, n_rows)
-    if method:
-        columns = screen(problem, rows, rows.ranges(), n_rows, method)
-        rows, sums = rows.columns(columns), None
-    problem.limits.enforce(
-        "columns", len(columns), "Columns of the full model", "Force fewer terms in"
-    )
-    if sums is None:
-        sums, subsets = _first_pass(problem, rows, len(columns))
-    full = fit_full(problem, rows, columns, sums[0], subsets)
-    return replace(full, axes=sums[1]), method, subsets
-
-
-def _first_pass(
-    problem: Problem, rows: Passes, width: int
-) -> tuple[tuple[Moments, AxisSums], Subsets | None]:
-    """Subsets of rows can be drawn at once. Subsets of groups must wait for the groups' count."""
-    options, sums = problem.options, partial(both, Moments.of, first_sums)
-    if isinstance(options.bootstrap, BLB) and options.groups is None and not problem.structures:
-        size = width + problem.layout.intercept
-        sampler = options.bootstrap.sampler(max(rows.count(), 1), size, options.random_state)
-        return rows.gather("moments", sampler, sums)
-    return rows.total("moments", sums), None
-
-
-def _screening_method(problem: Problem, n_rows: int) -> str | None:
-    asked, width = problem.options.screen, len(problem.layout.columns)
-    crowded = width > thresholds.CROWDED * n_rows and n_rows >= thresholds.FEWEST_ROWS_TO_SCREEN
-    if asked is None or (asked == "auto" and not crowded and width <= problem.limits["columns"]):
-        return None
-    if n_rows < thresholds.FEWEST_ROWS_TO_SCREEN:
-        raise TooFewRowsError(
-            f"Screening needs at least {thresholds.FEWEST_ROWS_TO_SCREEN} complete rows, but "
-            f"there are {n_rows}. Use fewer terms or more rows."
-        )
-    if asked != "auto":
-        return asked
-    return ("sirs" if problem.structures else "sis") if problem.options.paper else "isis"
 
 
 def refined(estimate: Estimate, sums: ScoreSums) -> Estimate:

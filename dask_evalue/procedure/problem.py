@@ -82,10 +82,26 @@ class FullFit:
     axes: AxisSums = (None, None)
 
     @cached_property
+    def coefficient_owners(self) -> Array:
+        """The design's term for each coefficient, and -1 for the intercept."""
+        owners = self.problem.layout.owners[self.design_columns]
+        return np.concatenate([np.full(int(self.estimate.basis.intercept), -1), owners])
+
+    @cached_property
     def widths(self) -> Array:
         """For each coefficient, how many its term has."""
-        owners = self.problem.layout.owners[self.design_columns]
-        return np.append([1] * self.estimate.basis.intercept, np.bincount(owners)[owners])
+        return np.bincount(self.coefficient_owners + 1)[self.coefficient_owners + 1]
+
+    @cached_property
+    def wide_terms(self) -> list[int]:
+        return sorted(set(self.coefficient_owners[self.widths > 1].tolist()))
+
+    @cached_property
+    def tests(self) -> tuple[Array, ...]:
+        """Orthonormal whitened axes: of each coefficient, and then of each wide term."""
+        contrasts = self.estimate.contrasts
+        wide = [contrasts[:, self.coefficient_owners == term] for term in self.wide_terms]
+        return *contrasts.T[:, :, None], *(np.linalg.qr(own)[0] for own in wide)
 
     @cached_property
     def design_columns(self) -> Array:
@@ -111,9 +127,10 @@ class FullFit:
         return np.cumsum(np.diff(owners, prepend=-1) != 0) - 1
 
     def least_by_term(self, values: Array) -> Array:
-        """From one value for each coefficient, one for each of an expansion's terms."""
-        starts = np.flatnonzero(np.diff(self.owners, prepend=-1))
-        return np.minimum.reduceat(values[len(values) - len(self.owners) :], starts)
+        """From a value for each coefficient, one for each of the design's terms, or NaN."""
+        least = np.full(len(self.problem.layout.terms) + 1, np.nan)
+        np.fmin.at(least, self.coefficient_owners, values)
+        return least[:-1]
 
     def expansion(
         self, estimate: Estimate, deviations: Array, home: Terms | None = None

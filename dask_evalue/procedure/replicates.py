@@ -154,6 +154,7 @@ def _scaled_up(parts: list[ScoreSums] | tuple[ScoreSums, ...], n_units: int) -> 
     """The gradient is left at zero: a sample's would only add noise to the estimate."""
     sums: ScoreSums = merge_all(*parts)
     up = n_units / sums.n_units
+    noise = None if sums.noise is None else sums.noise * up**2
     return ScoreSums(
-        n_units, 0 * sums.gradient, sums.pearson * up, sums.meat * up, sums.spread * up
+        n_units, 0 * sums.gradient, sums.pearson * up, sums.meat * up, sums.spread * up, noise
     )

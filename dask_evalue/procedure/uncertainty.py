@@ -1,18 +1,48 @@
-"""The covariance behind a fit's standard errors."""
+"""The covariances behind a fit's standard errors, and behind the full model's tests."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from dask_evalue.arrays import Array
+from dask_evalue.arrays import Array, positive_part, positive_qr, variances
 from dask_evalue.models.linear import Linear
+from dask_evalue.models.mixed.model import Mixed
 from dask_evalue.models.protocol import Estimate
+from dask_evalue.models.scores import Scorer
+from dask_evalue.procedure import replicates
 from dask_evalue.procedure.pipeline import ResampledFit, refined
-from dask_evalue.procedure.replicates import score_sums
+from dask_evalue.selection import thresholds
+from dask_evalue.selection.inference import Inference
 
 
-def with_errors(found: ResampledFit, estimate: Estimate) -> tuple[Estimate, Array, str]:
-    """The estimate, refined if its rows were read; its whitened covariance; and that's name."""
+class Errors(NamedTuple):
+    estimate: Estimate  # refined, if its rows were read
+    whitened: Array
+    name: str
+
+    @property
+    def covariance(self) -> Array:
+        """Of the coefficients, in the data's units."""
+        influence = self.estimate.basis.coefficients(self.estimate.inverse_root)
+        return influence @ self.whitened @ influence.T
+
+
+def with_errors(found: ResampledFit, estimate: Estimate) -> Errors:
+    errors = _of_units(found, estimate)
+    if not found.widening:
+        return errors
+    axes = positive_qr(found.point.root @ found.point.basis.embedding(estimate.basis))[0]
+    along = ["time"] * bool(found.widening.n_times) + ["space"] * bool(found.widening.n_stations)
+    whitened = errors.whitened + axes.T @ found.widening.excess @ axes
+    return Errors(
+        errors.estimate, whitened, f"{errors.name} with dependence in {' and '.join(along)}"
+    )
+
+
+def _of_units(found: ResampledFit, estimate: Estimate) -> Errors:
     if estimate.random is not None:
-        return estimate, estimate.dispersion * np.eye(estimate.basis.size), "model-based"
+        return Errors(estimate, estimate.dispersion * np.eye(estimate.basis.size), "model-based")
     whole, units = found.full.estimate, found.units.at(estimate)
     linear, source = type(estimate.model) is Linear, " from subsets" * (found.subsets is not None)
     # Least squares reads its data at most twice, so a large refit uses the full fit's scores.
@@ -24,7 +54,66 @@ def with_errors(found: ResampledFit, estimate: Estimate) -> tuple[Estimate, Arra
         meat, units = embedding.T @ found.sums.meat @ embedding, found.units
         source = " from the full model's residuals"
     else:
-        sums = score_sums(units, found.subsets)
+        sums = replicates.score_sums(units, found.subsets)
         estimate, meat = refined(estimate, sums) if linear else estimate, sums.meat
-    whiten = estimate.inverse_root
-    return estimate, whiten.T @ meat @ whiten * units.reported_inflation, units.cov_type + source
+    whitened = estimate.inverse_root.T @ meat @ estimate.inverse_root * units.reported_inflation
+    return Errors(estimate, whitened, units.cov_type + source)
+
+
+def infer(found: ResampledFit, errors: Errors) -> Inference:
+    """Tests take the larger, in each direction, of the reported covariance and the cloud's, whose
+    units are corrected for their leverage. `errors` are the full model's.
+    """
+    full, units, sums, widening = found.full, found.units, found.sums, found.widening
+    estimate, covariance, cloud = errors.estimate, errors.whitened, found.covariance
+    basis = estimate.basis
+    if not estimate.converged and estimate.random is None:  # one step from the selected fit
+        estimate, covariance, sums = found.point, cloud, None
+    elif estimate.random is None:
+        few = basis.count < thresholds.AMPLE_ROWS * basis.size and estimate.scores is None
+        if few and units.kind == "rows" and units.corrected and type(estimate.model) is not Linear:
+            units, sums = replace(units, scorer=Scorer(estimate, True, full.tests)), None
+        if sums is None:
+            sums = replicates.score_sums(units, found.subsets)
+            cloud = replicates.covariance(units, sums) + (widening.excess if widening else 0)
+    if estimate.random is None or units.kind == "groups":
+        covariance = covariance + positive_part(cloud - covariance)
+
+    freedom = np.full(basis.size, float(min(units.freedom, basis.count - basis.size)))
+    joint = dict.fromkeys(full.wide_terms, units.freedom) if units.kind == "groups" else {}
+    if sums is not None and sums.noise is not None:
+        widths = np.array([axes.shape[1] for axes in full.tests])
+        effective = np.maximum(widths * (widths + 1) / sums.noise, 1)
+        freedom = np.minimum(freedom, effective[: basis.size])
+        joint = dict(
+            zip(full.wide_terms, np.minimum(effective[basis.size :], units.freedom), strict=True)
+        )
+    if isinstance(full.model, Mixed):
+        freedom = np.minimum(freedom, _mixed_freedom(full.model, estimate))
+    if widening:
+        freedom = np.minimum(freedom, widening.freedom)
+        own, noisy = map(full.least_by_term, (widening.freedom, widening.sandwich_freedom))
+        for term in full.wide_terms:
+            width = np.sum(full.coefficient_owners == term)
+            joint[term] = min(joint.get(term, np.inf), noisy[term], own[term] + width - 1)
+    return Inference(
+        *(estimate.root @ basis.to_working, estimate.root @ estimate.theta, covariance),
+        *(full.coefficient_owners, len(full.problem.layout.terms), freedom, joint),
+        full.problem.options.random_state,
+    )
+
+
+def _mixed_freedom(model: Mixed, estimate: Estimate) -> Array:
+    """Satterthwaite's, over the strata: each factor's levels, and the rows within them."""
+    assert estimate.random is not None
+    basis, within, cost = estimate.basis, np.ones(estimate.basis.size), 0.0
+    for modes, factor in zip(model.modes(estimate), estimate.random.relative_factors, strict=True):
+        effects = (np.linalg.pinv(factor) @ modes[:, :, :-1]).reshape(-1, basis.size)
+        effects = effects @ estimate.inverse_root
+        between = effects.T @ effects
+        # A contrast that lies wholly between levels still owes some of its variance to the rows.
+        between /= max(np.linalg.eigvalsh(between)[-1], 1e-12)
+        share = variances(between, estimate.contrasts)
+        cost += share**2 / max(len(modes) - np.trace(between) / len(factor), 1)
+        within -= share
+    return 1 / (cost + np.maximum(within, 0) ** 2 / (basis.count - basis.size))

@@ -35,7 +35,7 @@ class Units:
         return f"levels of {self.factor}" if self.factor else self.kind
 
     def at(self, estimate: Estimate) -> "Units":
-        return replace(self, scorer=replace(self.scorer, estimate=estimate))
+        return replace(self, scorer=replace(self.scorer, estimate=estimate, tests=()))
 
     @property
     def inflation(self) -> float:
@@ -71,7 +71,10 @@ def find_units(full: FullFit) -> Units:
         n_groups = len(rows.summary.labels[GROUPS].keys)
         if rows.summary.n_rows != full.estimate.basis.count:  # a fold has fewer
             n_groups = len(rows.total("groups", _group_sizes).keys)
-    return (_fixed_units if full.estimate.random is None else _mixed_units)(full, n_groups)
+    units = (_fixed_units if full.estimate.random is None else _mixed_units)(full, n_groups)
+    if units.scorer.leverage and full.estimate.random is None:
+        units = replace(units, scorer=replace(units.scorer, tests=full.tests))
+    return units
 
 
 def _group_sizes(block: Block) -> GroupSums:

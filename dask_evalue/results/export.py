@@ -11,6 +11,7 @@ from dask_evalue.atomic import write_text
 from dask_evalue.results.fit import Fit
 from dask_evalue.results.record import Record
 
+_SET_COLUMNS = {"pvalue": "set_pvalue", "selected": "set_selected"}
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -29,6 +30,9 @@ def spreadsheet_safe(frame: pd.DataFrame) -> pd.DataFrame:
 
 def as_csv(result: Record) -> str:
     table = result.table.assign(coef=result.fit.coef, stderr=result.fit.stderr)
+    if result._tested and len(result.sets):
+        sets = result.sets.reset_index().explode("terms").drop_duplicates("terms")
+        table = table.join(sets.set_index("terms").rename(columns=_SET_COLUMNS))
     return spreadsheet_safe(table).to_csv(lineterminator="\n")
 
 
@@ -41,6 +45,11 @@ def as_json(result: Record) -> str:
         "full": _describe(result.full),
         "fit": _describe(result.fit),
     }
+    if tested := result._tested:
+        intervals = tested.covariance is not None and result.full.converged
+        document["sets"] = tested.sets.reset_index().to_dict("records")
+        document["dependence"] = tested.dependence
+        document["conf_int"] = result.conf_int() if intervals else None
     return json.dumps(_strict(document), indent=2, allow_nan=False) + "\n"
 
 
@@ -51,7 +60,11 @@ def deliver(text: str, path: str | os.PathLike[str] | None, overwrite: bool) -> 
 
 
 def _describe(fit: Fit) -> dict[str, Any]:
-    return {name: value for name, value in vars(fit).items() if name != "random_effects"}
+    return {
+        name.lstrip("_"): value
+        for name, value in vars(fit).items()
+        if name != "random_effects" and not (name.startswith("_") and value is None)
+    }
 
 
 def _strict(value: Any) -> Any:

@@ -1,8 +1,20 @@
 """A fitted model, in the data's units."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import pandas as pd
+
+T = TypeVar("T")
+
+
+def stored(value: T | None, name: str) -> T:
+    if value is None:
+        raise ValueError(
+            f"This result was saved in format 1, which does not store {name}. Run the selection "
+            "again to get it."
+        )
+    return value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +46,18 @@ class Fit:
     random_effects: dict[str, pd.DataFrame] | None = None
     reml_criterion: float | None = None
     boundary: bool = False
+    _cov: pd.DataFrame | None = None
+    _log_likelihood: float | None = None
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `coef`, whose diagonal gives `stderr`."""
+        return stored(self._cov, "a fit's covariance")
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of independent rows: restricted for a mixed model, and NaN for a mere loss."""
+        return stored(self._log_likelihood, "a fit's log likelihood")
 
     def __repr__(self) -> str:
         table = pd.DataFrame({"coef": self.coef, "stderr": self.stderr})

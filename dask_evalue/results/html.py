@@ -29,44 +29,36 @@ _STYLE = """
 .dask-evalue .mark { position: absolute; top: -.3em; bottom: -.3em; border-left: 1px solid; }
 .dask-evalue .warning { border-left: 3px solid #d98a00; padding-left: .6em; margin-top: .4em; }
 """
-_HEADER = (
-    '<th class="left">term</th><th class="left">e-value ÷ reference</th><th>e-value</th>'
-    "<th>reference</th><th>stability</th><th>coef</th><th>stderr</th><th></th>"
-)
+_HEADER = '<th class="left">term</th><th class="left">e-value ÷ reference</th>'
 
 
 def render(result: Record) -> str:
     table, hidden = report.ranked(result)
     longest = max(1.1, table["ratio"].replace(np.inf, np.nan).max() if len(table) else 0)
     facts = "".join(f"<dt>{k}</dt><dd>{escape(v)}</dd>" for k, v in report.facts(result))
-    rows = "".join(_row(str(term), row, longest) for term, row in table.iterrows())
+    columns = report.columns(result)
+    header = _HEADER + "".join(f"<th>{heading}</th>" for heading, _ in columns.values())
+    rows = "".join(_row(str(term), row, longest, columns) for term, row in table.iterrows())
     notes = [f"... and {hidden:,} more in .table"] * bool(hidden) + report.footnotes(result)
     # The "ignore" classes keep MathJax from reading dollar signs in names as mathematics.
     return (
         f'<div class="dask-evalue tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>'
         f'<div class="title">{escape(report.title(result))}</div><dl>{facts}</dl>'
-        f"<table><thead><tr>{_HEADER}</tr></thead><tbody>{rows}</tbody></table>"
+        f"<table><thead><tr>{header}<th></th></tr></thead><tbody>{rows}</tbody></table>"
         + "".join(f'<div class="note">{escape(note)}</div>' for note in notes)
         + "".join(f'<div class="warning">{escape(text)}</div>' for text in result.warnings)
         + "</div>"
     )
 
 
-def _row(term: str, row: pd.Series, longest: float) -> str:
+def _row(term: str, row: pd.Series, longest: float, columns: dict[str, tuple[str, str]]) -> str:
     bar = ""
     if 0 <= row["ratio"] < np.inf:
         bar = (
             f'<div class="track"><div class="bar" style="width:{row["ratio"] / longest:.1%};'
             f'min-width:2px"></div><div class="mark" style="left:{1 / longest:.1%}"></div></div>'
         )
-    patterns = {
-        "evalue": ".4f",
-        "reference": ".4f",
-        "stability": ".0%",
-        "coef": ".5g",
-        "stderr": ".3g",
-    }
-    numbers = "".join(f"<td>{number(row[name], form)}</td>" for name, form in patterns.items())
+    numbers = "".join(f"<td>{number(row[name], form)}</td>" for name, (_, form) in columns.items())
     return (
         f'<tr class="{"in" if row["selected"] else "out"}">'
         f'<td class="left">{"✓ " * row["selected"]}{escape(term)}</td><td>{bar}</td>{numbers}'

@@ -30,7 +30,7 @@ def _new_axes(ax: Any, width: float, height: float) -> Any:
 
 
 def plot_result(result: Record, kind: str, ax: Any) -> Any:
-    kinds = {"evalues": _ranked, "path": _path}
+    kinds = {"evalues": _ranked, "path": _path, "coefficients": _forest}
     if kind not in kinds:
         raise ValueError(f"kind must be one of {listing(kinds)}, but it is {kind!r}.")
     table = report.ranked(result)[0].dropna(subset="evalue")
@@ -53,13 +53,43 @@ def _ranked(result: Record, table: pd.DataFrame, ax: Any) -> Any:
     ax.plot(table["reference"], rows, "|", color=ink, markersize=9, label="reference (with it)")
     ax.set_yticks(rows, map(_text, table.index))
     ax.set(xlabel="e-value without the term", xlim=(0, None), ylim=(len(table) - 0.4, -0.6))
-    side = ax.secondary_yaxis("right")
-    side.set_yticks(rows, [f"{share:.0%}" for share in table["stability"]])
-    side.set_ylabel("stability")
-    side.tick_params(length=0)
-    side.spines["right"].set_visible(False)
+    _beside(ax, [f"{share:.0%}" for share in table["stability"]], "stability")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax
+
+
+def _forest(result: Record, table: pd.DataFrame, ax: Any) -> Any:
+    """Each row is scaled to its own interval, since columns have different units."""
+    intervals, cloud = result.conf_int().assign(coef=result.full.coef), result._candidates
+    owners = dict(zip(cloud.columns, np.array(cloud.terms)[cloud.expansion.owners], strict=True))
+    intervals["selected"] = intervals.index.isin(result.coef.index)
+    shown = [
+        c
+        for c in intervals.index.drop("Intercept", errors="ignore")
+        if c not in owners or owners[c] in table.index
+    ]
+    intervals = intervals.loc[shown]
+    ax, rows = _new_axes(ax, 7.5, 1.3 + 0.26 * len(shown)), np.arange(len(shown))
+    centres = 2 * intervals["coef"] / (intervals["upper"] - intervals["lower"])
+    for chosen, colour, label in ((True, SELECTED, "selected"), (False, REJECTED, "not selected")):
+        if (mask := intervals["selected"].to_numpy() == chosen).any():
+            ax.errorbar(centres[mask], rows[mask], xerr=1, fmt="o", color=colour, label=label)
+    ax.axvline(0, color=ax.xaxis.label.get_color(), linewidth=0.8)
+    ax.set_yticks(rows, map(_text, shown))
+    ax.set(xlabel="full model's coefficient ÷ its margin of error", ylim=(len(shown) - 0.4, -0.6))
+    values = [f"{r.coef:.3g}  ({r.lower:.3g}, {r.upper:.3g})" for r in intervals.itertuples()]
+    _beside(ax, values, "")
+    title = "simultaneous 95% intervals"
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, title=title)
+    return ax
+
+
+def _beside(ax: Any, labels: list[str], title: str) -> None:
+    side = ax.secondary_yaxis("right")
+    side.set_yticks(range(len(labels)), labels)
+    side.set_ylabel(title)
+    side.tick_params(length=0)
+    side.spines["right"].set_visible(False)
 
 
 def _path(result: Record, table: pd.DataFrame, ax: Any) -> Any:

@@ -21,6 +21,10 @@ class Result(Record):
         A row for each term, in the formula's order.
     full, fit : Fit
         The full model, and the selected one refitted.
+    sets : DataFrame
+        Lags, and terms too collinear to tell apart, with a test of each set as a whole.
+    dependence : dict
+        The memory in time, the range in space and each term's effective sample size.
     tau : float
         The τ of the selected model's cloud.
     path : DataFrame or None
@@ -97,7 +101,7 @@ class Result(Record):
         return summarise(self)
 
     def plot(self, kind: str = "evalues", *, ax: Any = None) -> Any:
-        """Draw the ranked "evalues", or their "path" over τ, and give the Axes.
+        """Draw the ranked "evalues", their "path" over τ or the "coefficients". Give the Axes.
 
         Examples
         --------

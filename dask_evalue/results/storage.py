@@ -11,22 +11,23 @@ import numpy as np
 
 from dask_evalue.arrays import Array
 from dask_evalue.atomic import atomic_directory, set_aside
-from dask_evalue.results import format1
+from dask_evalue.results import format1, format2
 from dask_evalue.results.record import Record
 from dask_evalue.warning_filters import filters_kept
 
 with filters_kept():
     import zarr
 
-FORMAT = 1
-_READERS = {1: format1.decode}
+FORMAT = 2
+_FORMATS = {1: format1, 2: format2}
 
 
 def save(result: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
     arrays: dict[str, Array] = {}
-    document = format1.encode(result, arrays)
+    version = FORMAT if result._tested else 1  # a result read from format 1 has no more to store
+    document = _FORMATS[version].encode(result, arrays)
     checksums = {name: _checksum(array) for name, array in arrays.items()}
-    header: Any = {"format": FORMAT, "result": document, "arrays": checksums}
+    header: Any = {"format": version, "result": document, "arrays": checksums}
     header["checksum"] = _text_checksum(document)
     with atomic_directory(path, overwrite) as folder:
         group = zarr.open_group(folder, mode="w", zarr_format=3)
@@ -54,7 +55,7 @@ def load(path: str | os.PathLike[str], depth: Callable[..., Any] | None) -> Reco
             f"{path} is not a saved result, or its zarr.json is damaged. Only what Result.save "
             "wrote can be loaded; open the output of select_each with xarray.open_zarr."
         ) from None
-    if not isinstance(version, int) or version not in _READERS:
+    if not isinstance(version, int) or version not in _FORMATS:
         raise ValueError(
             f"{path} is in format {version!r}, newer than the format {FORMAT} that this version "
             "reads. Upgrade dask-evalue."
@@ -62,7 +63,7 @@ def load(path: str | os.PathLike[str], depth: Callable[..., Any] | None) -> Reco
     if header.get("checksum") != _text_checksum(header.get("result")):
         raise _damaged(path, "its description")
     arrays = {name: _read(group, name, check, path) for name, check in header["arrays"].items()}
-    return _READERS[version](header["result"], arrays, depth)
+    return _FORMATS[version].decode(header["result"], arrays, depth)
 
 
 def _read(group: Any, name: str, checksum: str, path: Any) -> Array:

@@ -7,8 +7,6 @@ from dask_evalue.results.record import Record
 from dask_evalue.results.report import number
 
 _WIDTH = 92
-_HEADER = (" ", "term", "e-value", "reference", "stability", "coef", "stderr", "")
-_ALIGNMENT = "<<>>>>><"
 
 
 class Text(str):
@@ -24,22 +22,19 @@ def summarise(result: Record) -> Text:
     lines = [report.title(result), "", *(f"{name:<{margin}}  {fact}" for name, fact in facts), ""]
 
     table, hidden = report.ranked(result)
-    rows = [_HEADER] + [
+    columns = report.columns(result)
+    rows = [(" ", "term", *(heading for heading, _ in columns.values()), "")] + [
         (
             "*" if row["selected"] else " ",
             str(term),
-            number(row["evalue"], ".4f"),
-            number(row["reference"], ".4f"),
-            number(row["stability"], ".0%"),
-            number(row["coef"], ".5g"),
-            number(row["stderr"], ".3g"),
+            *(number(row[name], pattern) for name, (_, pattern) in columns.items()),
             report.remark(row),
         )
         for term, row in table.iterrows()
     ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for cells in rows:
-        parts = zip(cells, _ALIGNMENT, widths, strict=True)
+        parts = zip(cells, f"<<{'>' * len(columns)}<", widths, strict=True)
         lines.append("  ".join(f"{cell:{side}{width}}" for cell, side, width in parts).rstrip())
     lines += [f"   ... and {hidden:,} more in .table"] * bool(hidden) + [""]
     for note in report.footnotes(result) + [f"Warning: {text}" for text in result.warnings]:

@@ -13,6 +13,7 @@ AMPLE_LEVELS = 10  # for each coefficient, from which a mixed model's groups are
 FEWEST_LEVELS = 2  # the same, below which neither weights nor the full fit's variances will do
 LADDER = 2.0 ** (np.arange(-4, 21) / 6)  # the cuts that tuning tries, over the automatic one
 N_FOLDS = 5
+COLLINEAR = 5  # the variance inflation from which two terms fall into one set
 EVIDENCE = float(
     __import__("os").environ.get("EV", 1)
 )  # the Bayes factor from which dependence is allowed for

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache
 from importlib import metadata
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,35 +11,40 @@ import pandas as pd
 from dask_evalue._version import __version__
 from dask_evalue.arrays import Array
 from dask_evalue.design.formula_design import FormulaDesign
-from dask_evalue.design.protocol import Design
+from dask_evalue.design.protocol import Design, Layout
 from dask_evalue.design.summary import DataSummary
+from dask_evalue.io.axes import Axes
 from dask_evalue.models.protocol import Estimate
+from dask_evalue.procedure.analysis import Analysis
 from dask_evalue.procedure.cautions import aliased_columns, cautions
 from dask_evalue.procedure.choosing import Choice
+from dask_evalue.procedure.goodness import log_likelihood
 from dask_evalue.procedure.pipeline import ResampledFit
-from dask_evalue.procedure.uncertainty import with_errors
+from dask_evalue.procedure.problem import FullFit
+from dask_evalue.procedure.uncertainty import Errors
 from dask_evalue.results.candidates import Candidates
 from dask_evalue.results.fit import Fit
 from dask_evalue.results.prediction import ArrayModel, FormulaModel, Predictor
 from dask_evalue.results.result import Result
+from dask_evalue.results.tested import Tested
 from dask_evalue.selection.search import Selection
 from dask_evalue.selection.stability import stability
 from dask_evalue.workflows.setup import array_column
 
 
-def assemble(found: ResampledFit, choice: Choice, design: Design, summary: DataSummary) -> Result:
-    full, selection = found.full, choice.selection
-    layout, options = full.problem.layout, full.problem.options
+def assemble(analysis: Analysis, choice: Choice, design: Design, summary: DataSummary) -> Result:
+    found, selection = analysis.found, choice.selection
+    full, layout, options = found.full, found.full.problem.layout, found.full.problem.options
     for caution in cautions(found, choice):
         full.problem.note(caution)
-    whole = _fit(found, full.estimate, design, summary)
-    fit = (
-        whole if choice.estimate is full.estimate else _fit(found, choice.estimate, design, summary)
-    )
+    whole = fit = _fit(full, analysis.errors, design, summary)
+    if choice.estimate is not full.estimate:
+        fit = _fit((choice.refitted or found).full, analysis.errors_of(choice), design, summary)
+    table = _table(analysis, selection, fit)
     return Result(
         formula=None,
         response=layout.response,
-        table=_table(found, selection),
+        table=table,
         full=whole,
         fit=fit,
         tau=found.tau(selection),
@@ -65,10 +71,44 @@ def assemble(found: ResampledFit, choice: Choice, design: Design, summary: DataS
             np.array([s.evalue / s.reference for s, _ in choice.path]) if choice.path else None,
         ),
         _predictor=_predictor(found, design, summary),
+        _tested=_tested(analysis, table, design),
     )
 
 
-def _table(found: ResampledFit, selection: Selection) -> pd.DataFrame:
+def _tested(analysis: Analysis, table: pd.DataFrame, design: Design) -> Tested:
+    full, tests, family = analysis.found.full, analysis.inference, analysis.family
+    names, chosen = full.problem.layout.terms, table["selected"].to_numpy()
+    selected = analysis.selected_sets(chosen)
+    members = {name: [names[term] for term in terms] for name, terms in analysis.sets.items()}
+    sets, order = Tested.table(members, family.sets, selected), _order(full, full.estimate)
+    dependence = _dependence(analysis.found, design.axes, table["n_effective"])
+    if tests is None:
+        return Tested(sets, dependence, None, None)
+    return Tested(
+        sets, dependence, tests.coefficient_covariance[order][:, order], tests.freedom[order]
+    )
+
+
+def _dependence(found: ResampledFit, axes: Axes, n_effective: pd.Series) -> dict[str, Any]:
+    seen, time = found.dependence, axes.time
+    dated = time is not None and time.kind == "date" and not time.part
+    memory = None if seen is None or seen.memory is None else seen.memory * (seen.step or 0)
+    return {
+        "found": bool(seen and seen.found),
+        "allowed_for": found.widening is not None,
+        "time": time and (time.part or time.column).removesuffix("="),
+        "space": [v.column.removesuffix("=") for v in axes.place or axes.station] or None,
+        "n_times": seen.n_times if seen else 0,
+        "n_stations": seen.n_stations if seen else 0,
+        "time_unit": time and ("days" if dated else "as given"),
+        "memory": None if memory is None else float(memory),
+        "range_km": seen and seen.range,
+        "n_effective": n_effective.dropna().to_dict(),
+    }
+
+
+def _table(analysis: Analysis, selection: Selection, fit: Fit) -> pd.DataFrame:
+    found = analysis.found
     full, expansion = found.full, selection.expansion
     layout, free = full.problem.layout, np.array(full.free_terms, dtype=int)
 
@@ -103,9 +143,21 @@ def _table(found: ResampledFit, selection: Selection) -> pd.DataFrame:
         "tau": by_term(selection.tau),
         "stability": by_term(share),
         "stands_in_for": [", ".join(names) for names in rivals],
+        "coef": _of_terms(fit.coef, layout),
+        "stderr": _of_terms(fit.stderr, layout),
+        "pvalue": analysis.pvalues,
         "cut": by_term(selection.cut),
+        "n_effective": full.least_by_term(found.n_effective),
     }
     return pd.DataFrame(columns, index=pd.Index(layout.terms, name="term"))
+
+
+def _of_terms(by_column: pd.Series, layout: Layout) -> Array:
+    """NaN for a term that is not in the fit, or that has several columns."""
+    known, values = by_column.to_dict(), np.full(len(layout.terms), np.nan)
+    for column in np.flatnonzero(np.bincount(layout.owners)[layout.owners] == 1).tolist():
+        values[layout.owners[column]] = known.get(layout.columns[column], np.nan)
+    return values
 
 
 def _path(found: ResampledFit, choice: Choice) -> pd.DataFrame:
@@ -119,19 +171,24 @@ def _path(found: ResampledFit, choice: Choice) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns).set_index("tau")
 
 
-def _fit(found: ResampledFit, estimate: Estimate, design: Design, summary: DataSummary) -> Fit:
-    estimate, covariance, cov_type = with_errors(found, estimate)
-    basis, layout = estimate.basis, design.layout
-    columns = found.full.columns[basis.columns]
-    names = np.array(["Intercept"] * basis.intercept + [layout.columns[c] for c in columns], object)
-    order = np.argsort(np.append([-1] * basis.intercept, columns))
-    index = pd.Index(names[order].tolist())
-    influence = basis.coefficients(estimate.inverse_root)
-    variances = np.einsum("ij,ij->i", influence @ covariance, influence)
+def _order(full: FullFit, estimate: Estimate) -> Array:
+    """Of the coefficients, from the fit's, which has forced columns first, to the design's."""
+    return np.argsort(
+        np.append([-1] * estimate.basis.intercept, full.columns[estimate.basis.columns])
+    )
+
+
+def _fit(full: FullFit, errors: Errors, design: Design, summary: DataSummary) -> Fit:
+    estimate, basis, order = errors.estimate, errors.estimate.basis, _order(full, errors.estimate)
+    names = ["Intercept"] * basis.intercept
+    names += [design.layout.columns[column] for column in full.columns[basis.columns]]
+    index, covariance = pd.Index([names[i] for i in order]), errors.covariance[order][:, order]
     fit = Fit(
         coef=pd.Series(basis.coefficients(estimate.theta)[order], index, name="coef"),
-        stderr=pd.Series(np.sqrt(np.maximum(variances, 0))[order], index, name="stderr"),
-        cov_type=cov_type,
+        stderr=pd.Series(np.sqrt(np.maximum(covariance.diagonal(), 0)), index, name="stderr"),
+        _cov=pd.DataFrame(covariance, index, index),
+        _log_likelihood=float(log_likelihood(full, estimate)),
+        cov_type=errors.name,
         converged=bool(estimate.converged),
         separated=bool(estimate.separated),
         n_iterations=estimate.n_iterations,

@@ -1,6 +1,10 @@
-"""The task of `select_each`: many small selections, one after another."""
+"""The task of `select_each`: many small selections, one after another.
 
-from collections.abc import Iterable, Mapping
+What a cell selects under an error rate depends on the whole map. So each cell gives every outcome
+that the other cells could lead to, and `pick` keeps one of them once all the p-values are in.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,12 +22,24 @@ from dask_evalue.execution.passes import BlockPasses, Reader
 from dask_evalue.execution.runner import InPlace
 from dask_evalue.io.labels import Labels
 from dask_evalue.io.table import Partitions, Piece
+from dask_evalue.procedure.analysis import Analysis, Sets, set_of
 from dask_evalue.procedure.cautions import cautions
-from dask_evalue.procedure.choosing import choose
+from dask_evalue.procedure.choosing import Choice
+from dask_evalue.procedure.goodness import r_squared
 from dask_evalue.procedure.pipeline import fit_and_resample
 from dask_evalue.procedure.problem import Problem
+from dask_evalue.selection.rates import Family, Levels
+from dask_evalue.selection.stability import stability
 
-Outputs = dict[str, Array]  # each with a row for each cell
+Outputs = dict[str, Array]  # each with a row for each cell, or for each outcome of each
+
+BY_TERM = ("evalue", "reference", "coef", "stderr", "pvalue", "stability")
+DIMENSIONS = {
+    **dict.fromkeys(("selected", *BY_TERM), ("term",)),
+    "column_coef": ("column",),
+    **dict.fromkeys(("set_pvalue", "set_selected"), ("set",)),
+    **dict.fromkeys(("tau", "r2", "n_rows", "time_block", "status", "message"), ()),
+}
 
 
 @dataclass(frozen=True)
@@ -32,34 +48,47 @@ class Selector:
     problem: Problem
     time_block: int | None  # steps that are resampled together
     in_order: bool  # whether rows with no time or place are steps of time
+    sets: Sets
+    n_cells: int = 1  # in the whole map
 
-    def __call__(self, cells: Iterable[Piece], count: int) -> Outputs:
-        outputs = self.blank(count)
-        for index, piece in enumerate(cells):
-            notes: list[str] = []
-            try:
-                status = self._select(piece, notes, {k: v[index, ...] for k, v in outputs.items()})
-            except TooFewRowsError as error:
-                status, notes = "too few rows", [*notes, str(error)]
-            except (DataError, np.linalg.LinAlgError) as error:
-                status, notes = "failed", [*notes, str(error)]
-            outputs["status"][index], outputs["message"][index] = status, " ".join(notes)
-        return outputs
+    def __call__(self, cells: Iterable[Piece]) -> Outputs:
+        rows = [
+            row | {"cell": np.array(index)}
+            for index, piece in enumerate(cells)
+            for row in self._outcomes(piece)
+        ]
+        return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
 
-    def blank(self, count: int) -> Outputs:
+    def blank(self) -> Outputs:
+        """One cell's. `tested` and `passing` are for `pick`."""
         layout = self.problem.layout
-        by_term = (count, len(layout.terms))
+        n_terms, n_sets = len(layout.terms), len(self.sets)
         return {
-            "selected": np.zeros(by_term, dtype=bool),
-            **{name: np.full(by_term, np.nan) for name in ("evalue", "reference", "coef")},
-            "column_coef": np.full((count, layout.intercept + len(layout.columns)), np.nan),
-            "tau": np.full(count, np.nan),
-            "n_rows": np.zeros(count, dtype=np.int64),
-            "time_block": np.zeros(count, dtype=np.int64),
-            **{name: np.full(count, "", dtype=object) for name in ("status", "message")},
+            **{name: np.zeros(n_terms, dtype=bool) for name in ("selected", "passing")},
+            **{name: np.full(n_terms, np.nan) for name in (*BY_TERM, "tested")},
+            "column_coef": np.full(layout.intercept + len(layout.columns), np.nan),
+            "set_pvalue": np.full(n_sets, np.nan),
+            "set_selected": np.zeros(n_sets, dtype=bool),
+            **{name: np.array(np.nan) for name in ("tau", "r2")},
+            **{name: np.array(0, dtype=np.int64) for name in ("n_rows", "time_block")},
+            **{name: np.array("", dtype=object) for name in ("status", "message")},
         }
 
-    def _select(self, piece: Piece, notes: list[str], out: Outputs) -> str:
+    def family(self, terms: Array, sets: Array) -> Family:
+        assert self.problem.options.rate
+        return Family(*self.problem.options.rate, terms, sets, set_of(self.sets, terms.shape[-1]))
+
+    def _outcomes(self, piece: Piece) -> list[Outputs]:
+        notes: list[str] = []
+        out = self.blank()
+        try:
+            return list(self._select(self._analyse(piece, notes, out), notes, out))
+        except (DataError, np.linalg.LinAlgError) as error:
+            out["status"][...] = "too few rows" if isinstance(error, TooFewRowsError) else "failed"
+            out["message"][...] = " ".join([*notes, str(error)])
+            return [out]
+
+    def _analyse(self, piece: Piece, notes: list[str], out: Outputs) -> Analysis:
         design, summary = FormulaDesign(self.builder, Partitions([None])), DataSummary([])
         block = self.builder(piece, 0, summary)
         out["n_rows"][...] = summary.n_rows
@@ -71,6 +100,7 @@ class Selector:
             block = replace(block, time=block.positions.astype(float))
         if self.time_block:
             block = self._in_blocks(block, piece, self.time_block)
+            out["time_block"][...] = self.time_block
             if block.groups is not None:
                 summary.labels[GROUPS] = Labels(distinct(block.groups), ())
                 problem = replace(problem, options=replace(problem.options, groups="time"))
@@ -78,43 +108,84 @@ class Selector:
         rows = BlockPasses(Reader(InPlace(), design))
         rows.reader.adopt(block, summary)
         found = fit_and_resample(problem, rows)
-        choice = choose(found, rows, None)
-        notes += cautions(found, choice)
-
-        if found.dependence and found.dependence.span:
+        if found.dependence and found.dependence.n_times:
             memory = (found.widening and found.widening.memory) or 0
-            out["time_block"][...] = 1 + round(2 * memory)  # steps worth one independent step
-        out["time_block"][...] = self.time_block or out["time_block"]
-        layout, selection, fit = problem.layout, choice.selection, choice.estimate
-        out["selected"][found.selected_terms(selection)] = True
-        out["evalue"][found.full.free_terms] = selection.evalue
-        out["reference"][found.full.free_terms] = selection.reference
-        out["tau"][...] = found.tau(selection)
-        # A term that was a candidate and lost has a coefficient of zero, not an unknown one.
-        coefficients = out["column_coef"][layout.intercept :]
-        coefficients[found.full.design_columns] = 0
-        values = fit.basis.coefficients(fit.theta)
-        out["column_coef"][: layout.intercept] = values[: layout.intercept]
-        coefficients[found.full.columns[fit.basis.columns]] = values[layout.intercept :]
-        narrow = np.bincount(layout.owners)[layout.owners] == 1
-        out["coef"][layout.owners[narrow]] = coefficients[narrow]
-        return "ok" if found.full.estimate.converged and fit.converged else "not converged"
+            out["time_block"][...] = max(1, round(2 * memory))  # steps worth one independent step
+        return Analysis(found, rows, self.sets)
 
     def _in_blocks(self, block: Block, piece: Piece, length: int) -> Block:
         """Runs of steps as the groups, in place of any search for dependence."""
         steps, time = block.positions, self.builder.binding.axes.time
         if time:
             steps = np.unique(time.take(piece), return_inverse=True)[1][steps]
-        return replace(
-            block, groups=steps // length if length > 1 else None, time=None, station=None
-        )
+        groups = steps // length if length > 1 else None
+        return replace(block, groups=groups, time=None, station=None)
+
+    def _select(self, analysis: Analysis, notes: list[str], known: Outputs) -> Iterator[Outputs]:
+        family = analysis.family
+        known = known | {
+            "pvalue": analysis.pvalues,
+            "tested": family.terms,
+            "set_pvalue": family.sets,
+        }
+        if not self.problem.options.rate:
+            out = _describe(analysis, analysis.choose(), notes, known)
+            yield out | {"set_selected": analysis.selected_sets(out["selected"])}
+            return
+        for passing, level in family.outcomes(self.n_cells):
+            choice = analysis.choose_passing(passing, level)
+            yield _describe(analysis, choice, notes, known) | {"passing": passing}
+
+
+def _describe(analysis: Analysis, choice: Choice, notes: list[str], known: Outputs) -> Outputs:
+    out = {name: values.copy() for name, values in known.items()}
+    found, selection, errors = analysis.found, choice.selection, analysis.errors_of(choice)
+    full, layout, fit = found.full, found.full.problem.layout, errors.estimate
+    out["selected"][found.selected_terms(selection)] = True
+    out["evalue"][full.free_terms] = selection.evalue
+    out["reference"][full.free_terms] = selection.reference
+    if full.free_terms:
+        stepwise = full.problem.options.search == "stepwise"
+        stable = stability(selection.expansion, selection.terms, selection.scale, stepwise)
+        out["stability"][full.free_terms] = stable.share
+    refitted = (choice.refitted or found).full
+    out["tau"][...], out["r2"][...] = found.tau(selection), r_squared(refitted, fit)
+
+    # A term that was a candidate and lost has a coefficient of zero, not an unknown one.
+    coefficients, start = out["column_coef"][layout.intercept :], int(layout.intercept)
+    coefficients[full.design_columns] = 0
+    values, columns = fit.basis.coefficients(fit.theta), refitted.columns[fit.basis.columns]
+    out["column_coef"][:start], coefficients[columns] = values[:start], values[start:]
+    spreads = np.full(len(coefficients), np.nan)
+    spreads[columns] = np.sqrt(np.maximum(errors.covariance.diagonal()[start:], 0))
+    narrow = np.bincount(layout.owners)[layout.owners] == 1
+    out["coef"][layout.owners[narrow]] = coefficients[narrow]
+    out["stderr"][layout.owners[narrow]] = spreads[narrow]
+    out["status"][...] = "ok" if full.estimate.converged and fit.converged else "not converged"
+    out["message"][...] = " ".join([*notes, *cautions(found, choice)])
+    return out
 
 
 def select_tile(selector: Selector, tile: Mapping[str, Array]) -> Outputs:
     """`tile` holds each variable by (cell, row)."""
     count = len(next(iter(tile.values())))
-    cells = ({name: array[i] for name, array in tile.items()} for i in range(count))
-    return selector(cells, count)
+    return selector({name: array[i] for name, array in tile.items()} for i in range(count))
+
+
+def pvalues(outputs: Outputs) -> tuple[Array, Array]:
+    """By cell: of the terms that are tested, and of the sets."""
+    first = np.unique(outputs["cell"], return_index=True)[1]
+    return outputs["tested"][first], outputs["set_pvalue"][first]
+
+
+def map_levels(selector: Selector, *tiles: tuple[Array, Array]) -> Levels:
+    return selector.family(*map(np.concatenate, zip(*tiles, strict=True))).levels()
+
+
+def pick(selector: Selector, levels: Levels, outputs: Outputs) -> Outputs:
+    terms, sets = selector.family(outputs["tested"], outputs["set_pvalue"]).passing(levels)
+    right = (terms == outputs["passing"]).all(axis=1)
+    return {name: values[right] for name, values in (outputs | {"set_selected": sets}).items()}
 
 
 def saving(file: Path, outputs: Outputs) -> Outputs:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 from typing import Any
 
 import dask
@@ -12,6 +13,7 @@ import xarray as xr
 from dask.task_spec import DataNode, Task
 
 from dask_evalue._version import __version__
+from dask_evalue.block import Block
 from dask_evalue.design.binding import Binding
 from dask_evalue.design.formula_design import FormulaDesign
 from dask_evalue.errors import listing, warn
@@ -20,18 +22,17 @@ from dask_evalue.execution.plan import Plan
 from dask_evalue.execution.runner import Runner
 from dask_evalue.io.archive.stations import station_coordinates
 from dask_evalue.io.archive.table import ArchiveTable
-from dask_evalue.io.table import Table
+from dask_evalue.io.table import Piece, Table, piece_length
 from dask_evalue.io.variables import find_variable
+from dask_evalue.models.moments import Moments
 from dask_evalue.options import INDEPENDENT, Options
+from dask_evalue.procedure.analysis import Sets, find_sets, set_of
 from dask_evalue.workflows import cells, regrouping
 from dask_evalue.workflows.cells import Selector
 from dask_evalue.workflows.setup import data_identity, open_and_bind, open_checkpoint, pose
 
 _STAGE = "select-each"
-_RESERVED = (
-    *("term", "column", "selected", "evalue", "reference", "coef", "column_coef", "tau"),
-    *("n_rows", "time_block", "status", "message"),
-)
+_RESERVED = ("term", "column", "set", "term_set", *cells.DIMENSIONS)
 
 
 @dataclass(frozen=True)
@@ -72,14 +73,14 @@ def select_by(
         in_order = not grouped and (_is_auto(options, "time") or isinstance(time_block, int))
         problem = pose(design, options.portable(), warn)
         length = time_block if isinstance(time_block, int) else None
-        selector = Selector(design.builder, problem, length, in_order)
+        selector = Selector(design.builder, problem, length, in_order, _sets(design, table, by))
         if tiled:
             tasks = _over_tiles(selector, table, binding, by)
         else:
             grid = regrouping.find_grid(grouping, partitions, runner)
             plan, batches = Plan(_STAGE, partitions.graph), grid.batches(len(names), runner.width)
             parts = regrouping.regroup(plan, grid, partitions, batches)
-            work = partial(regrouping.select_batch, selector)
+            work = partial(regrouping.select_batch, replace(selector, n_cells=prod(grid.shape)))
             calls = {(i,): (work, batch, *parts[i]) for i, batch in enumerate(batches)}
             coords: dict[str, Any] = dict(zip(by, grid.labels, strict=True))
             for name in by:
@@ -111,6 +112,43 @@ def _check(by: list[str], time_block: Any, options: Options) -> None:
         raise ValueError("select_each has no held-out data for each cell. Use tune='cv' or 'ebic'.")
 
 
+def _sets(design: FormulaDesign, table: Table, by: list[str]) -> Sets:
+    """A map has one list of sets: those declared, and those among the terms that all cells share.
+
+    Shared variables, such as indices, are small, so they are read here and now.
+    """
+    builder, layout = design.builder, design.layout
+    dataset, variables = getattr(table, "dataset", None), builder.encoder.variables
+    declared = {term for terms in layout.sets.values() for term in terms}
+
+    def is_shared(name: str) -> bool:
+        column = variables[name].column
+        return dataset is not None and not set(by) & {column, *dataset[column].dims}
+
+    used = {
+        index: [name for factor in term.factors for name in factor.variables]
+        for index, term in enumerate(builder.terms)
+        if builder.encoder.width(term) == 1 and term.name not in declared
+        if not any(factor in builder.encoder.levels for factor in term.factors)
+    }
+    used = {index: names for index, names in used.items() if all(map(is_shared, names))}
+    if len(used) < 2:
+        return find_sets(layout, np.empty(0, dtype=int), np.empty((0, 0)))
+    names = {name for own in used.values() for name in own}
+
+    def moments(piece: Piece) -> Moments | None:
+        values, count = builder.encoder.read(piece, names), piece_length(piece)
+        X = builder.encoder.matrix([builder.terms[index] for index in used], values, count)
+        X = X[np.isfinite(X).all(axis=1)]
+        return Moments.of(Block(X, np.zeros(len(X)), np.arange(len(X)))) if len(X) else None
+
+    partitions = table.partitions(sorted({variables[name].column for name in names}))
+    with dask.config.set(scheduler="synchronous"), Runner() as here:
+        found = here.scan("sets", partitions, moments)
+    gram = found.gram[:-1, :-1] if found else np.eye(len(used))
+    return find_sets(layout, np.array(list(used)), gram)
+
+
 def _over_tiles(selector: Selector, table: Table, binding: Binding, by: list[str]) -> Tasks:
     assert isinstance(table, ArchiveTable)
     dataset = table.dataset
@@ -119,7 +157,8 @@ def _over_tiles(selector: Selector, table: Table, binding: Binding, by: list[str
         if selector.time_block:
             raise ValueError(f"time_block needs a time among each cell's dimensions, {tiles.rest}.")
         selector = replace(selector, in_order=False)
-    plan = Plan(_STAGE, tiles.graph)
+    plan, shape = Plan(_STAGE, tiles.graph), tuple(map(sum, tiles.chunks))
+    selector = replace(selector, n_cells=prod(shape))
     work = plan.share(partial(cells.select_tile, selector), len(tiles.nodes))
     coords = {
         name: _writable(coord)
@@ -127,7 +166,7 @@ def _over_tiles(selector: Selector, table: Table, binding: Binding, by: list[str
         if set(coord.dims) <= set(by) and name not in _RESERVED
     }
     calls = {index: (work, node) for index, node in tiles.nodes.items()}
-    return Tasks(plan, calls, tiles.chunks, tuple(map(sum, tiles.chunks)), coords)
+    return Tasks(plan, calls, tiles.chunks, shape, coords)
 
 
 def _writable(coord: xr.DataArray) -> xr.Variable:
@@ -153,16 +192,25 @@ def _dataset(
             results[index] = plan.add("resumed", checkpoint.read, file)
         else:
             results[index] = plan.add("checkpoint", cells.saving, file, plan.add(_STAGE, *call))
+    counted = [node.key for node in results.values()]
+    if selector.problem.options.rate:
+        gathered = [plan.add("p-values", cells.pvalues, node) for node in results.values()]
+        levels = plan.add("levels", partial(cells.map_levels, selector), *gathered)
+        pick = plan.share(partial(cells.pick, selector), len(results))
+        results = {index: plan.add("pick", pick, levels, node) for index, node in results.items()}
     graph = {**plan.inputs, **plan.tasks}
     if eager:  # a bar can follow only work that is being done
-        plan.milestones = [node.key for node in results.values()]
+        plan.milestones = counted
         values = runner.execute(plan, list(results.values()), ())[0]
         graph = {n.key: DataNode(n.key, v) for n, v in zip(results.values(), values, strict=True)}
 
     layout, variables = selector.problem.layout, {}
-    for name, blank in selector.blank(0).items():
+    for name, dims in cells.DIMENSIONS.items():
+        blank = selector.blank()[name]
+        if not blank.size:  # an empty dimension would empty any table made of the Dataset
+            continue
         dtype = np.dtypes.StringDType() if blank.dtype == object else blank.dtype
-        array_name, tail, picks = plan.name(name), blank.shape[1:], {}
+        array_name, tail, picks = plan.name(name), blank.shape, {}
         for index, node in results.items():
             key = (array_name, *index, *[0] * len(tail))
             shape = tuple(lengths[i] for lengths, i in zip(tasks.chunks, index, strict=True))
@@ -171,12 +219,14 @@ def _dataset(
         array = da.Array(graph | picks, array_name, chunks, meta=np.empty([0] * len(chunks), dtype))
         array = array.reshape(tasks.shape + tail)
         even = array.rechunk(array.chunksize)  # zarr takes only even chunks
-        variables[name] = (
-            [*by, *["column" if name == "column_coef" else "term"] * len(tail)],
-            even,
-        )
+        variables[name] = ([*by, *dims], even)
     labels = {
         "term": layout.terms,
         "column": ["Intercept"] * layout.intercept + list(layout.columns),
     }
-    return xr.Dataset(variables, tasks.coords | {k: np.array(v, object) for k, v in labels.items()})
+    coords = tasks.coords | {name: np.array(values, object) for name, values in labels.items()}
+    if selector.sets:
+        names = np.array([*selector.sets, ""], object)
+        coords["set"] = names[:-1]
+        coords["term_set"] = ("term", names[set_of(selector.sets, len(layout.terms))])
+    return xr.Dataset(variables, coords)

@@ -11,6 +11,8 @@ from dask_evalue.design.protocol import Layout
 from dask_evalue.errors import listing
 from dask_evalue.execution.passes import BlockPasses, Reader
 from dask_evalue.execution.runner import Runner
+from dask_evalue.io.axes import find_axes
+from dask_evalue.io.frames import FrameTable
 from dask_evalue.models.aliasing import Storage
 from dask_evalue.models.basis import Basis
 from dask_evalue.models.given import (
@@ -22,14 +24,14 @@ from dask_evalue.models.given import (
     require_maximum,
 )
 from dask_evalue.options import Options
-from dask_evalue.procedure.choosing import choose
+from dask_evalue.procedure.analysis import Analysis
 from dask_evalue.procedure.pipeline import resample
 from dask_evalue.procedure.problem import FullFit
 from dask_evalue.results.prediction import ArrayModel, Predictor
 from dask_evalue.results.result import Result
 from dask_evalue.settings import enforce
 from dask_evalue.workflows.assembly import assemble
-from dask_evalue.workflows.selecting import select_design
+from dask_evalue.workflows.selecting import beside_arrays, select_design
 from dask_evalue.workflows.setup import Notes, pose
 
 _INCOMPLETE = "Every row of the fit needs finite scores and a group, but some lack it."
@@ -70,7 +72,8 @@ def _select_again(
     # Whitening leaves no column of ones, and the intercept is then a forced term.
     intercept = "Intercept" in names and bool((X[:, names.index("Intercept")] == 1).all())
     columns = [name for name in names if not (intercept and name == "Intercept")]
-    values = arrays | {"X": X[:, [names.index(name) for name in columns]], **options.roles}
+    values = arrays | {"X": X[:, [names.index(name) for name in columns]]}
+    values |= beside_arrays(options) | _own_axes(fitted, options)
     design = ArrayDesign(values, columns, intercept, {}, runner.compute)
     design.layout = _layout(fitted, design.layout)
     always = [name for name in columns if name == "Intercept"]
@@ -86,7 +89,17 @@ def _select_again(
 
 def _select_given(model: Given, options: Options, runner: Runner) -> tuple[Result, list[str]]:
     (n_rows, size), notes, names = model.scores.shape, Notes(), _column_names(model.fitted)
-    values = {"X": model.scores, "y": np.zeros(n_rows), **options.roles}
+    if any(axis is not None for axis in options.axes.values()):
+        raise TypeError(
+            f"time and space need each row's residual, which {model.name} does not give. Pass "
+            "groups=, or use select() with family=."
+        )
+    if _own_axes(model.fitted, options) and options.groups is None:
+        notes(
+            f"The data have a time, but {model.name} can be resampled only as independent rows "
+            "or groups. Pass groups=, or use select() with family=."
+        )
+    values = {"X": model.scores, "y": np.zeros(n_rows), **beside_arrays(options)}
     design = ArrayDesign(values, names, False, {}, runner.compute)
     design.layout = _layout(model.fitted, design.layout)
     width = model.model.exog.shape[1]
@@ -100,9 +113,24 @@ def _select_given(model: Given, options: Options, runner: Runner) -> tuple[Resul
     basis = Basis(order, False, n_rows, n_rows, zeros, 0.0, np.eye(size), zeros, 0.0)
     storage, estimate = Storage(zeros, zeros, zeros, zeros), model.fit(rows, basis)
     full = FullFit(problem, rows, np.arange(size), storage, model, estimate, {})
-    found = resample(full, None, None)
-    result = assemble(found, choose(found, rows, None), design, rows.summary)
+    analysis = Analysis(resample(full, None, None), rows)
+    result = assemble(analysis, analysis.choose(), design, rows.summary)
     return replace(result, warnings=notes.said), always
+
+
+def _own_axes(fitted: Any, options: Options) -> dict[str, Any]:
+    """Those that `select` would find in the model's data, unless any were declared."""
+    data, labels = fitted.model.data, fitted.model.data.row_labels
+    frame = getattr(data, "frame", None)
+    if labels is None or any(axis is not None for axis in options.axes.values()):
+        return {}
+    if not isinstance(frame, pd.DataFrame) or not frame.columns.is_unique:
+        frame = pd.DataFrame(index=labels)
+    elif len(frame) != len(labels):
+        frame = frame.iloc[np.setdiff1d(range(len(frame)), data.missing_row_idx)]
+    table = FrameTable(frame, {})
+    axes = find_axes(table, (), options.axes, {})
+    return axes.read(table.with_columns(axes.columns))
 
 
 def _column_names(fitted: Any) -> list[str]:

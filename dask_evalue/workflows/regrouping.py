@@ -105,4 +105,4 @@ def select_batch(selector: Selector, batch: range, *parts: pd.DataFrame) -> Outp
     cells = (
         {name: v[start:stop] for name, v in columns.items()} for start, stop in pairwise(edges)
     )
-    return selector(cells, len(batch))
+    return selector(cells)

@@ -17,8 +17,9 @@ from dask_evalue.io.axes import Axes, date_index
 from dask_evalue.io.digest import digest
 from dask_evalue.io.sources import open_table
 from dask_evalue.options import Options
-from dask_evalue.procedure.choosing import choose
-from dask_evalue.procedure.pipeline import check_width, fit_and_resample
+from dask_evalue.procedure.analysis import Analysis
+from dask_evalue.procedure.fitting import check_width
+from dask_evalue.procedure.pipeline import fit_and_resample
 from dask_evalue.results.result import Result
 from dask_evalue.settings import limits
 from dask_evalue.workflows.assembly import assemble
@@ -117,7 +118,6 @@ def select_design(
     rows, held_out = passes(design, True), passes(validation, False) if validation else None
     if held_out:  # its faults should show before the work is done, not after
         held_out.total("validate", len)
-    found = fit_and_resample(problem, rows)
-    choice = choose(found, rows, held_out)
-    result = assemble(found, choice, design, rows.summary)
+    analysis = Analysis(fit_and_resample(problem, rows), rows)
+    result = assemble(analysis, analysis.choose(held_out), design, rows.summary)
     return replace(result, formula=formula, warnings=list(notes.said))

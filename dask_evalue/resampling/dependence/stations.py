@@ -71,6 +71,11 @@ class Stations:
             parts.append(rest.over_cells(total(influence * differences[:, None]), contrasts))
         return parts
 
+    def information(self, whiten: Array) -> Array:
+        """The part of the Hessian that lies between stations."""
+        own = self.totals
+        return (own.influence @ whiten).T @ (own.X @ whiten / own.weight[:, None])
+
     def counted_twice(self, whiten: Array) -> Array:
         """Per unit of dispersion, the variance of the lone rows, which time's parts have too."""
         lone = (self.totals.influence / np.sqrt(self.totals.weight)[:, None])[self.alone] @ whiten

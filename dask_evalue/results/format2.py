@@ -1,0 +1,42 @@
+"""Format 2: all of format 1, with covariances, tests, sets and dependence."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dask_evalue.results import format1
+from dask_evalue.results.fit import Fit, stored
+from dask_evalue.results.format1 import Arrays, Document
+from dask_evalue.results.record import Record
+from dask_evalue.results.tested import Tested
+
+
+def encode(result: Record, arrays: Arrays) -> Document:
+    tested = stored(result._tested, "tests")
+    for name, fit in (("full", result.full), ("fit", result.fit)):
+        arrays[f"{name}_covariance"] = fit.cov.to_numpy()
+        arrays[f"{name}_log_likelihood"] = np.array([fit.log_likelihood])
+    if tested.covariance is not None and tested.freedom is not None:
+        arrays |= {"test_covariance": tested.covariance, "test_freedom": tested.freedom}
+    arrays |= {f"set_{name}": tested.sets[name].to_numpy() for name in ("pvalue", "selected")}
+    sets = [list(pair) for pair in tested.sets["terms"].items()]
+    return format1.encode(result, arrays) | {"sets": sets, "dependence": tested.dependence}
+
+
+def decode(document: Document, arrays: Arrays, depth: Callable[..., Any] | None) -> Record:
+    def completed(fit: Fit, name: str) -> Fit:
+        cov = pd.DataFrame(arrays[f"{name}_covariance"], fit.coef.index, fit.coef.index)
+        return replace(fit, _cov=cov, _log_likelihood=float(arrays[f"{name}_log_likelihood"][0]))
+
+    record = format1.decode(document, arrays, depth)
+    sets = Tested.table(dict(document["sets"]), arrays["set_pvalue"], arrays["set_selected"])
+    tests = arrays.get("test_covariance"), arrays.get("test_freedom")
+    return replace(
+        record,
+        full=completed(record.full, "full"),
+        fit=completed(record.fit, "fit"),
+        _tested=Tested(sets, document["dependence"], *tests),
+    )
