@@ -33,6 +33,7 @@ class DataOptions(RuleOptions, total=False):
     family: Any
     weights: Any
     offset: Any
+    subset: str | None
     na_values: Mapping[Any, Any] | Sequence[float | str] | float | str | None
     refit: bool
     screen: Literal["auto", "sis", "isis", "sirs"] | None
@@ -52,6 +53,8 @@ offset : str or array
     Added to the linear predictor.
 groups : str or array
     Labels of rows that are resampled together.
+subset : str
+    A condition, such as ``"season == 'DJF'"``, that chooses rows after lags and anomalies.
 keep : str or list of str
     Terms to force in, with their main effects.
 na_values : list or dict of lists

@@ -34,6 +34,7 @@ class Options:
     weights: Any = None
     offset: Any = None
     groups: Any = None
+    subset: str | None = None
     keep: Sequence[str | int] = ()
     na_values: Mapping[str | None, Sequence[Any]] = field(default_factory=dict)
     method: str | None = None
@@ -121,6 +122,10 @@ def _check_together(options: Options) -> None:
         raise ValueError(
             "refit=True draws its weights for one tau, so tau cannot be tuned. Tune without "
             "refit, then pass the result's tau."
+        )
+    if options.subset is not None and not isinstance(options.subset, str):
+        raise TypeError(
+            f"subset must be a condition such as \"season == 'DJF'\", not {type(options.subset)}."
         )
     if options.client is not None and not hasattr(options.client, "scheduler_info"):
         raise TypeError(f"client must be a distributed.Client, but it is {options.client!r}.")

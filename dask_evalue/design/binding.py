@@ -1,14 +1,19 @@
 """Match a formula and the options to a table's columns, before any row is read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from dask_evalue.errors import listing
+from dask_evalue.formula.condition import check_condition, parse_condition
 from dask_evalue.formula.expressions import Expression
+from dask_evalue.formula.operations import Operation, find_operations, stored_names
 from dask_evalue.formula.parsing import Formula, Term, parse, parse_terms
 from dask_evalue.io.table import Partitions, Table
 from dask_evalue.io.variables import Codes, Variable, find_variable
+
+# Adds columns to a table, given the operations that make them and the variables that those use.
+Extend = Callable[[Table, dict[str, Operation], dict[str, Variable]], Table]
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,7 @@ class Binding:
     categorical: tuple[Expression, ...]  # the factors with levels, a labelled response included
     only_labels: frozenset[str]  # columns that are never used as numbers
     window: tuple[str, tuple[Any, ...]] | None = None  # keep rows whose variable has these labels
+    subset: Expression | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -49,13 +55,18 @@ def bind(
     *,
     also_read: Sequence[str] = (),
     not_in_dot: Sequence[str] = (),
-) -> Binding:
-    """`roles` gives the column, or expression, for any of weights, offset and groups."""
+    subset: str | None = None,
+    extend: Extend,
+) -> tuple[Table, Binding]:
+    """`roles` gives the column, or expression, for any of weights, offset and groups.
+
+    The table comes back with a column for each lag, running mean and anomaly.
+    """
     columns = table.columns
     if unknown := [name for name in codes if name is not None and name not in columns]:
         raise ValueError(f"na_values must name columns of the data, but has {listing(unknown)}.")
     named = {role: _role(role, value, table) for role, value in roles.items()}
-    role_variables = [name for term in named.values() for f in term for name in f.variables]
+    role_variables = stored_names(factor for term in named.values() for factor in term)
 
     def column_of(name: str) -> str:
         return find_variable(name, columns, codes).column
@@ -63,7 +74,7 @@ def bind(
     def dot(response: Expression, spoken_for: Sequence[str]) -> list[str]:
         taken = {*map(column_of, [*spoken_for, *role_variables, *also_read]), *not_in_dot}
         narrow = getattr(table, "on", None)  # an archive's other dimensions are not rows
-        usable = narrow([column_of(n) for n in response.variables]).columns if narrow else columns
+        usable = narrow(list(map(column_of, stored_names([response])))).columns if narrow else columns
         return [name for name, column in usable.items() if column.in_dot and name not in taken]
 
     formula = parse(text, dot)
@@ -80,13 +91,27 @@ def bind(
             )
     if learnt := [factor.text for factor in grouping if factor.stateful_calls]:
         raise ValueError(f"Groups must be labels in the data, but one is {listing(learnt)}.")
-    names = [name for expression in measured + grouping for name in expression.variables]
-    variables = {name: find_variable(name, columns, codes) for name in [*names, *also_read]}
+    conditions = [] if subset is None else [parse_condition(subset)]
+    expressions = measured + grouping + conditions
+    stored = {n: find_variable(n, columns, codes) for n in [*stored_names(expressions), *also_read]}
+    if check := getattr(table, "check_repetition", None):  # only an archive broadcasts
+        response = [stored[name].column for name in stored_names([formula.response])]
+        check(response, [variable.column for variable in stored.values()], not_in_dot)
+    if operations := find_operations(expressions):
+        table = extend(table, operations, stored)
+    names = [name for expression in expressions for name in expression.variables]
+    variables = {
+        name: find_variable(name, table.columns, {}) if name in operations else stored[name]
+        for name in [*names, *also_read]
+    }
+    for condition in conditions:
+        check_condition(condition, variables)
 
     categorical = [
         factor
         for factor in measured
-        if factor.function == "C" or (factor.is_name and variables[factor.text].is_text)
+        if factor.function == "C"
+        or (len(factor.nodes) == 1 and variables[factor.variables[0]].is_text)
     ]
     if words := [factor.text for factor in categorical if factor in (weights, *offsets)]:
         raise ValueError(f"Weights and offsets must be numbers, but {words[0]!r} is text.")
@@ -96,12 +121,11 @@ def bind(
         if not (expression.function == "C" and len(expression.nodes) == 2)
         for name in expression.variables
     }
+    compared = [variables[name] for condition in conditions for name in condition.variables]
+    as_numbers |= {variable.column for variable in compared if not variable.is_text}
     only_labels = {v.column for v in variables.values() if v.kind != "date"} - as_numbers
     variables = {n: replace(v, is_label=v.column in only_labels) for n, v in variables.items()}
-    if check := getattr(table, "check_repetition", None):  # only an archive broadcasts
-        response = [variables[name].column for name in formula.response.variables]
-        check(response, [variable.column for variable in variables.values()], not_in_dot)
-    return Binding(
+    return table, Binding(
         formula,
         variables,
         weights,
@@ -109,6 +133,7 @@ def bind(
         named.get("groups"),
         tuple(categorical),
         frozenset(only_labels),
+        subset=conditions[0] if conditions else None,
     )
 
 

@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from math import prod
@@ -54,6 +54,7 @@ class Encoder:
     variables: Mapping[str, Variable]
     levels: Mapping[Expression, list[Any]]
     states: Mapping[str, transforms.State]  # by the text of the call
+    sets: dict[str, tuple[str, ...]] = field(default_factory=dict)  # terms, by `lags` as written
 
     def read(self, piece: Piece, names: Iterable[str] | None = None) -> dict[str, Any]:
         chosen = self.variables if names is None else {n: self.variables[n] for n in names}

@@ -18,6 +18,7 @@ from dask_evalue.design.ranges import Variation
 from dask_evalue.design.slopes import slope_warnings
 from dask_evalue.design.summary import DataSummary, Range
 from dask_evalue.errors import listing
+from dask_evalue.formula.history import History
 from dask_evalue.formula.parsing import Term
 from dask_evalue.io.labels import Labels, label_warnings
 from dask_evalue.io.table import POSITION, Partitions, Piece, Scan, Table, count_rows, piece_length
@@ -96,7 +97,10 @@ class FormulaBuilder:
 
 
 class FormulaDesign:
-    def __init__(self, builder: FormulaBuilder, partitions: Partitions) -> None:
+    def __init__(
+        self, builder: FormulaBuilder, partitions: Partitions, history: History | None = None
+    ) -> None:
+        self.history = history  # apart from the builder, which goes to every task
         self.builder, self.partitions, self.layout = builder, partitions, builder.layout
         self.tiles = [np.arange(len(self.layout.columns))]
 
@@ -109,7 +113,8 @@ class FormulaDesign:
         groupings = encoder.groupings(binding.formula.random)
         layout = _layout(binding, table, encoder, terms)
         builder = FormulaBuilder(binding, encoder, terms, groupings, layout)
-        return cls(builder, replace(partitions, lengths=lengths or partitions.lengths))
+        partitions = replace(partitions, lengths=lengths or partitions.lengths)
+        return cls(builder, partitions, getattr(table, "history", None))
 
     def source(self, columns: Array | None = None) -> tuple[Partitions, FormulaBuilder]:
         return self.partitions, self.builder

@@ -12,6 +12,7 @@ from dask_evalue.design.binding import Binding
 from dask_evalue.design.encoder import Encoder
 from dask_evalue.design.summary import DataSummary
 from dask_evalue.formula import factors, transforms
+from dask_evalue.formula.condition import holds
 from dask_evalue.formula.distribution import Distribution
 from dask_evalue.io.labels import Labels, label_keys
 from dask_evalue.io.table import Partitions, Piece, Scan, Table, piece_length
@@ -27,13 +28,17 @@ def complete_rows(
     """The variables on the rows that have them all, and those rows' numbers if some do not."""
     values = Encoder(binding.variables, {}, {}).read(piece)
     gaps = {name: rows for name, v in values.items() if (rows := missing_rows(v)) is not None}
-    if not gaps and not binding.window:
+    if not gaps and not binding.window and not binding.subset:
         return values, None
     wanted = np.ones(piece_length(piece), dtype=bool)
     if binding.window:
         name, labels = binding.window
         wanted &= ~gaps.get(name, np.False_)
         wanted[wanted] = np.isin(label_keys(values[name][wanted]), factors.level_keys(labels))
+    if binding.subset:
+        wanted &= holds(binding.subset, values)
+        if summary:
+            summary.subset = {binding.subset.text: int(np.count_nonzero(wanted))}
     complete = wanted.copy()
     for name, rows in gaps.items():
         complete &= ~rows
@@ -63,7 +68,7 @@ def learn_encoder(
     """The encoder, and the partitions' lengths if they had to be read."""
     calls = {ast.unparse(c): c for e in binding.expressions for c in e.stateful_calls}
     if not calls and not binding.categorical:
-        return Encoder(binding.variables, {}, {}), None
+        return Encoder(binding.variables, {}, {}, dict(binding.formula.sets)), None
     most = max(limit("levels") + 1, _LEVELS_COUNTED)
     summary, seen, distributions = scan("levels", partitions, partial(_look, binding, most))
     summary.verify()
@@ -73,7 +78,7 @@ def learn_encoder(
         declared = table.columns[variable.column].levels if len(factor.nodes) <= 2 else None
         levels[factor] = factors.order_levels(factor, seen[factor.text].labels, declared)
     states = {text: transforms.learn(call, distributions[text]) for text, call in calls.items()}
-    return Encoder(binding.variables, levels, states), summary.lengths
+    return Encoder(binding.variables, levels, states, dict(binding.formula.sets)), summary.lengths
 
 
 def _look(binding: Binding, most: int, piece: Piece) -> tuple[DataSummary, dict, dict]:

@@ -30,6 +30,7 @@ class DataSummary:
     slopes: dict[str, Variation] = field(default_factory=dict)  # by grouping factor
     labels: dict[str, Labels] = field(default_factory=dict)  # by grouping factor
     calendars: list[tuple[str, str]] = field(default_factory=list)
+    subset: dict[str, int] = field(default_factory=dict)  # the rows that meet it, by its text
 
     def merge(self, other: "DataSummary") -> "DataSummary":
         merged = DataSummary(**merge(vars(self), vars(other)))
@@ -53,6 +54,11 @@ class DataSummary:
                 "negative one. Correct them, or set them to zero to leave the rows out."
             )
         if not self.n_rows:
+            for condition in (text for text, count in self.subset.items() if not count):
+                raise TooFewRowsError(
+                    f"Some rows must meet subset, but none has {condition}. Check its labels and "
+                    "numbers against the data."
+                )
             if not self.n_dropped:
                 raise TooFewRowsError("The data must have rows, but there are none.")
             raise TooFewRowsError(

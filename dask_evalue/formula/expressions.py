@@ -8,7 +8,8 @@ import operator
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in 
 FUNCTIONS |= {"I": lambda values: values, "exp10": lambda values: 10.0**values}
 SCALINGS = ("center", "scale", "standardize")
 BASES = ("poly", "bs", "cr", "cs", "cc")
+SERIES = ("lag", "lags", "running_mean", "anomaly")  # a table computes these, as variables
 _WHOLE_TERMS = ("C", "offset", *BASES)
 _CONSTANTS = {"np.pi": np.pi, "np.e": np.e}
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -40,6 +42,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Invert: np.logical_not,
     ast.BitAnd: np.logical_and,
     ast.BitOr: np.logical_or,
+    ast.Not: np.logical_not,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,
@@ -58,6 +63,15 @@ class Expression:
     text: str
     is_name: bool = False  # the text is a variable's name, whatever characters it has
 
+    @classmethod
+    def of(cls, tree: ast.expr) -> "Expression":
+        """Written as a user would, with backticks around unusual names."""
+        text = ast.unparse(tree)
+        for node in ast.walk(tree):
+            if function_name(node) == "Q" and (name := variable_name(node)) and "`" not in name:
+                text = text.replace(ast.unparse(node), f"`{name}`")
+        return cls(text)
+
     @cached_property
     def tree(self) -> ast.expr:
         if self.is_name:
@@ -73,6 +87,10 @@ class Expression:
         """The outermost function, if there is one."""
         return function_name(self.tree)
 
+    @property
+    def is_whole_term(self) -> bool:
+        return self.function in _WHOLE_TERMS
+
     @cached_property
     def nodes(self) -> list[ast.expr]:
         """The parts that stand for rows. Listing them refuses whatever is not allowed."""
@@ -85,7 +103,11 @@ class Expression:
 
     @cached_property
     def variables(self) -> list[str]:
-        return list(dict.fromkeys(filter(None, map(_variable, self.nodes))))
+        return list(dict.fromkeys(filter(None, map(variable_name, self.nodes))))
+
+    @cached_property
+    def series_calls(self) -> list[ast.Call]:
+        return [n for n in self.nodes if isinstance(n, ast.Call) and function_name(n) in SERIES]
 
     @cached_property
     def stateful_calls(self) -> list[ast.Call]:
@@ -103,7 +125,7 @@ class Expression:
     ) -> Any:
         """The value of the whole expression, or of one of its nodes."""
         node = node or self.tree
-        if name := _variable(node):
+        if name := variable_name(node):
             return values[name]
         if isinstance(node, ast.Constant):
             return node.value if isinstance(node.value, str) else np.float64(node.value)  # type: ignore[arg-type]
@@ -113,15 +135,29 @@ class Expression:
         function = function_name(node)
         if function in ("C", "offset"):
             return operands[0]
-        if isinstance(node, ast.Compare) and type(node.ops[0]) not in (ast.Eq, ast.NotEq):
-            operands = self._as_ranks(operands)
         try:
             with np.errstate(all="ignore"):  # the rows that go wrong are counted later
+                if isinstance(node, ast.Compare):
+                    return self._compare(node.ops, operands)
                 return self._apply(node, function, [_widen(part) for part in operands], stateful)
         except TypeError as error:
             raise self._refusal(
                 f"its arguments are of the wrong number or kind ({error})"
             ) from None
+
+    def _compare(self, ops: list[ast.cmpop], sides: list[Any]) -> Any:
+        if isinstance(ops[0], ast.In | ast.NotIn):
+            found = reduce(np.logical_or, (self._compare([ast.Eq()], [sides[0], s]) for s in sides[1:]))
+            return found if isinstance(ops[0], ast.In) else ~found
+        results = []
+        for op, pair in zip(ops, pairwise(sides), strict=True):
+            compare = _OPERATORS[type(op)]
+            left, right = pair if isinstance(op, ast.Eq | ast.NotEq) else self._as_ranks(list(pair))
+            if isinstance(left, pd.Categorical) and np.ndim(right) == 0:  # once for each label
+                results.append(compare(np.asarray(left.categories, object), right)[left.codes])
+            else:
+                results.append(compare(_widen(left), _widen(right)))
+        return reduce(np.logical_and, results)
 
     def _as_ranks(self, sides: list[Any]) -> list[Any]:
         """An ordered factor is compared by its own order, and not by the alphabet."""
@@ -153,10 +189,11 @@ class Expression:
             return FUNCTIONS[function](*operands)
         if function:
             return stateful(node, np.asarray(operands[0], dtype=float))
-        return _OPERATORS[type(node.ops[0] if hasattr(node, "ops") else node.op)](*operands)
+        apply = _OPERATORS[type(node.op)]
+        return reduce(apply, operands) if isinstance(node, ast.BoolOp) else apply(*operands)
 
     def _operands(self, node: ast.expr) -> list[ast.expr]:
-        if _variable(node) or isinstance(node, ast.Constant) or ast.unparse(node) in _CONSTANTS:
+        if variable_name(node) or isinstance(node, ast.Constant) or ast.unparse(node) in _CONSTANTS:
             return []
         match node:
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
@@ -165,13 +202,24 @@ class Expression:
                 raise ValueError(f"Cannot use {self.text!r}: write a power with **, not with ^.")
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 return [operand]
-            case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
-                return [left, right]
+            case ast.BoolOp(_, parts):
+                return parts
+            case ast.Compare(_, [_, _, *_], rest) if any(map(_is_bitwise, rest)):
+                raise ValueError(
+                    f"Cannot use {self.text!r}: & and | bind before comparisons. Put brackets "
+                    "around each comparison, or write 'and' and 'or'."
+                )
+            case ast.Compare(left, ops, rest) if all(type(op) in _OPERATORS for op in ops):
+                return [left, *rest]
+            case ast.Compare(
+                left, [ast.In() | ast.NotIn()], [ast.List(items) | ast.Tuple(items)]
+            ) if items:
+                return [left, *items]
             case ast.Call(_, args, []) if function_name(node) in FUNCTIONS:
                 return args
             case ast.Call(_, [first, *_]) if function_name(node) in (*SCALINGS, *_WHOLE_TERMS):
                 return [first]
-        known = listing(["C", *SCALINGS, *BASES, *FUNCTIONS], most=99)
+        known = listing(["C", *SERIES, *SCALINGS, *BASES, *FUNCTIONS], most=99)
         raise self._refusal(f"a formula may use only arithmetic, comparisons and {known}")
 
     def _refusal(self, reason: str) -> ValueError:
@@ -181,7 +229,7 @@ class Expression:
 
 
 def function_name(node: ast.AST) -> str | None:
-    if not isinstance(node, ast.Call) or _variable(node):
+    if not isinstance(node, ast.Call):
         return None
     return re.sub(r"^(np|numpy)\.", "", ast.unparse(node.func))
 
@@ -198,13 +246,19 @@ def settings(call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
         ) from None
 
 
-def _variable(node: ast.AST) -> str | None:
+def variable_name(node: ast.AST) -> str | None:
     match node:
         case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
             return name
+        case ast.Call() if function_name(node) in SERIES:
+            return ast.unparse(node)
         case ast.Attribute(base, part) if ast.unparse(node) not in _CONSTANTS:
-            return (inner := _variable(base)) and f"{inner}.{part}"
+            return (inner := variable_name(base)) and f"{inner}.{part}"
     return None
+
+
+def _is_bitwise(node: ast.expr) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 
 def _widen(values: Any) -> Any:

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Token
 
 from dask_evalue.formula.expressions import Expression
+from dask_evalue.formula.operations import spell_lags, stored_names
 from dask_evalue.settings import enforce
 
 Term = tuple[Expression, ...]  # the intercept is the empty term
@@ -33,6 +35,7 @@ class Formula:
     random: tuple[RandomTerm, ...]
     offsets: tuple[Expression, ...]
     named: tuple[str, ...]  # every variable that the text mentions, even to remove it
+    sets: Mapping[str, tuple[str, ...]]  # the terms of each `lags`
 
 
 def term_name(term: Term) -> str:
@@ -54,20 +57,36 @@ def parse(text: str, dot: Callable[[Expression, Sequence[str]], Sequence[str]]) 
         else:
             fixed.append(part)
 
-    tree = _tree("".join(fixed).strip().removeprefix("+") or "1")
+    lags: dict[str, list[Expression]] = {}
+    tree = _tree("".join(fixed).strip().removeprefix("+") or "1", lags)
     written = [_factor(token.to_factor()) for token in _tokens(tree)]
     expressions = [factor for factor in written if factor]
     spoken_for = [response, *(factor for term in random for factor in term.group)]
     spoken_for += [factor for factor in expressions if not factor.is_name]
-    named = [name for factor in spoken_for + expressions for name in factor.variables]
-    terms = _expand(tree, dot(response, [n for factor in spoken_for for n in factor.variables]))
+    named = tuple(stored_names(spoken_for + expressions))
+    terms = _expand(tree, dot(response, stored_names(spoken_for)))
     offsets = [term[0] for term in terms if len(term) == 1 and term[0].function == "offset"]
     terms = [term for term in terms if not (len(term) == 1 and term[0] in offsets)]
     if any(factor.function == "offset" for term in terms for factor in term):
         raise ValueError(f"offset() must be a term of its own, but {text!r} interacts it.")
     if (response,) in terms:
         raise ValueError(f"The response {response.text!r} cannot also be a predictor.")
-    return Formula(response, tuple(terms), tuple(random), tuple(offsets), tuple(named))
+    return Formula(response, tuple(terms), tuple(random), tuple(offsets), named, _sets(terms, lags))
+
+
+def _sets(terms: list[Term], lags: Mapping[str, list[Expression]]) -> dict[str, tuple[str, ...]]:
+    """The terms that each `lags` makes, on its own and in each of its interactions."""
+    sets = {}
+    for written, factors in lags.items():
+        members, groups = set(factors), defaultdict(list)
+        for term in terms:
+            if len(members.intersection(term)) == 1:
+                name = ":".join(written if factor in members else factor.text for factor in term)
+                groups[name].append(term_name(term))
+        for name, names in groups.items():
+            if name == written or len(names) == len(members):
+                sets[name] = tuple(names)
+    return sets
 
 
 def parse_terms(text: str) -> list[Term]:
@@ -114,7 +133,8 @@ def _random_terms(left: str, *right: str) -> list[RandomTerm]:
     return [RandomTerm(block, group, independent) for group in groups for block in blocks]
 
 
-def _tree(text: str) -> Any:
+def _tree(text: str, lags: dict[str, list[Expression]] | None = None) -> Any:
+    """Each `lags` becomes a sum, and is noted in `lags` with its factors."""
     try:
         tree = DefaultFormulaParser().get_ast(text)
     except (FormulaicError, SyntaxError) as error:
@@ -131,7 +151,21 @@ def _tree(text: str) -> Any:
         if token.kind is Token.Kind.NAME and token.token == "1":
             token.token = _COLUMN_ONE
     for node in _walk(tree):
+        if isinstance(node, ASTNode):
+            node.args = [_spelt_out(side, {} if lags is None else lags) for side in node.args]
+    for node in _walk(tree):
         _refuse_power(node)
+    return tree
+
+
+def _spelt_out(node: Any, lags: dict[str, list[Expression]]) -> Any:
+    if not isinstance(node, Token) or node.kind is not Token.Kind.PYTHON:
+        return node
+    if not (factors := spell_lags(Expression(node.token))):
+        return node
+    text = " + ".join(f"{{{factor.text}}}" for factor in factors)
+    tree = DefaultFormulaParser(include_intercept=False).get_ast(text)
+    lags[node.token] = [Expression(token.token) for token in _tokens(tree)]
     return tree
 
 

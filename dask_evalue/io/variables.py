@@ -17,7 +17,7 @@ from dask_evalue.io.units import same_units
 
 Codes = Mapping[str | None, Sequence[Any]]  # missing-value codes by column; None is every column
 
-TIME_PARTS = ("year", "quarter", "season", "month", "day", "dayofyear", "hour")
+TIME_PARTS = ("year", "quarter", "season", "season_year", "month", "day", "dayofyear", "hour")
 DATE_UNIT = "days since 1970-01-01"
 _SEASONS = ("DJF", "MAM", "JJA", "SON")
 _GREGORIAN = ("standard", "gregorian", "proleptic_gregorian")
@@ -207,6 +207,8 @@ def calendar_of(stored: Any) -> str | None:
 
 
 def _date_numbers(dates: pd.Index, part: str | None) -> Array:
+    if part == "season_year":
+        return _date_numbers(dates, "year") + (_date_numbers(dates, "month") == 12)
     if part in ("season", "quarter"):
         months = _date_numbers(dates, "month")
         return months % 12 // 3 if part == "season" else (months + 2) // 3

@@ -52,7 +52,7 @@ def select_by(
     by = [by] if isinstance(by, str) else list(by)
     _check(by, time_block, options)
     with Runner(options.client, options.progress) as runner:
-        table, binding = open_and_bind(formula, data, options, runner, not_in_dot=by)
+        table, binding = open_and_bind(formula, data, options, runner, lazy=True, not_in_dot=by)
         if binding.groups or binding.formula.random:
             if time_block not in ("auto", None):
                 raise ValueError("Groups and random terms set the units already. Omit time_block.")

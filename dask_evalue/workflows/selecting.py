@@ -9,6 +9,7 @@ import numpy as np
 from dask_evalue.design.array_design import ArrayDesign
 from dask_evalue.design.formula_design import FormulaDesign
 from dask_evalue.design.protocol import Design
+from dask_evalue.design.series.extending import extend_as_fitted
 from dask_evalue.design.summary import DataSummary
 from dask_evalue.errors import listing
 from dask_evalue.execution.passes import BlockPasses, Reader
@@ -36,6 +37,7 @@ def select_table(formula: str, data: Any, options: Options) -> Result:
         sources = [(data, table, binding.partitions(table))]
         if options.validation is not None:
             held_out = open_table(options.validation, options.na_values)
+            held_out = extend_as_fitted(held_out, getattr(table, "history", None), runner.scan)
             sources.append((options.validation, held_out, binding.partitions(held_out)))
         if options.checkpoint is not None:
             identity = [data_identity(*source, runner) for source in sources]
@@ -50,6 +52,8 @@ def select_matrix(
 ) -> Result:
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, but it is {intercept!r}.")
+    if options.subset is not None:
+        raise TypeError("subset names variables, which arrays lack. Index X and y instead.")
     if named := [role for role, value in options.roles.items() if isinstance(value, str)]:
         raise TypeError(f"With arrays, {listing(named)} must be an array too, not a column's name.")
     with Runner(options.client, options.progress) as runner:

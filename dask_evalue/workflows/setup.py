@@ -1,12 +1,14 @@
 """The steps that every workflow takes before it fits anything."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from dask_evalue import settings
 from dask_evalue.design.binding import Binding, bind
 from dask_evalue.design.formula_design import FormulaDesign
 from dask_evalue.design.protocol import Design, Layout
+from dask_evalue.design.series.extending import extend
 from dask_evalue.errors import listing, warn
 from dask_evalue.execution.checkpoint import Checkpoint
 from dask_evalue.execution.runner import Runner
@@ -40,20 +42,39 @@ class Notes:
 
 
 def open_and_bind(
-    formula: str, data: Any, options: Options, runner: Runner, **reading: Sequence[str]
+    formula: str,
+    data: Any,
+    options: Options,
+    runner: Runner,
+    *,
+    lazy: bool = False,
+    **reading: Sequence[str],
 ) -> tuple[Table, Binding]:
+    """With `lazy`, an archive's annual cycles are left to be learnt when they are needed."""
     if not isinstance(formula, str) and isinstance(data, str) and "~" in data:
         raise TypeError(f"The formula, {data!r}, must come before the data. Swap the two.")
     roles = {r: v if isinstance(v, str) else array_column(r) for r, v in options.roles.items()}
     arrays = {roles[r]: v for r, v in options.roles.items() if not isinstance(v, str)}
     table = attach(open_table(data, options.na_values), arrays, runner.scan)
-    binding = bind(formula, table, options.na_values, roles, **reading)
+    time, stations = _axes(table)
+    by = reading.get("not_in_dot", ())
+    series = partial(extend, time=time, stations=stations, by=by, scan=runner.scan)
+    table, binding = bind(
+        formula, table, options.na_values, roles, subset=options.subset, extend=series, **reading
+    )
     if binding.formula.random and type(find_model(options.family)) is not Linear:
         raise ValueError(
             f"Random terms need family='gaussian', but it is {find_model(options.family).name}. "
             "Remove them, and pass groups= to resample whole groups instead."
         )
+    if hasattr(table, "learning"):
+        table = table.learning(None, None if lazy else runner.compute)
     return table, binding
+
+
+def _axes(table: Table) -> tuple[str | None, list[str]]:
+    dates = [n for n, c in table.columns.items() if c.axis == "time"] or [n for n, c in table.columns.items() if c.kind == "date"]
+    return (dates[0] if len(dates) == 1 else None), [n for n, c in table.columns.items() if c.axis == "station" or n == "station"]
 
 
 def data_identity(data: Any, table: Table, partitions: Partitions, runner: Runner) -> str:

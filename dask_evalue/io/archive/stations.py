@@ -16,6 +16,7 @@ def station_coordinates(
     table: Table, name: str, labels: pd.Index, scan: Scan
 ) -> dict[str, xr.Variable]:
     """The latitude and longitude at each of `labels` of the column `name`, if they are fixed."""
+    table = getattr(table, "source", table)
     if not isinstance(table, ArchiveTable) or name not in table.dataset.variables:
         return {}
     dataset = table.dataset

@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -102,8 +102,8 @@ class ArchiveTable:
     def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
         variables = self.variables(names)
         blocks, _ = self._blocks(variables, self._dims(names))
-        slicer = _Slicer(variables, self._mosaics)
-        nodes = [Task(None, block.rows, *slicer.nodes(block)) for block in blocks.values()]
+        slicer = self._slicer(variables)
+        nodes = [slicer.task(block.rows, block) for block in blocks.values()]
         lengths = [math.prod(block.shape) for block in blocks.values()]
         return Partitions(nodes, slicer.graph(), lengths)
 
@@ -121,12 +121,15 @@ class ArchiveTable:
         most_rows = most_cells * math.prod(self.dataset.sizes[dim] for dim in rest)
         variables = self.variables(names)
         blocks, chunks = self._blocks(variables, [*by, *rest], rest, most_rows)
-        slicer = _Slicer(variables, self._mosaics)
+        slicer = self._slicer(variables)
         nodes = {
-            index[: len(by)]: Task(None, block.cells, len(by), *slicer.nodes(block))
+            index[: len(by)]: slicer.task(partial(block.cells, len(by)), block)
             for index, block in blocks.items()
         }
         return Tiles(nodes, slicer.graph(), chunks[: len(by)], tuple(map(str, rest)))
+
+    def _slicer(self, variables: Mapping[str, xr.Variable]) -> "Slicer":
+        return Slicer(variables, self._mosaics)
 
     def _stored(self, name: str) -> list[xr.Variable]:
         """The variable as each archive holds it."""
@@ -212,7 +215,7 @@ class ArchiveTable:
         return self._variables[name] if chunked else first
 
 
-class _Slicer:
+class Slicer:
     """Makes a node for each variable's slice of a block, and keeps the graph behind them."""
 
     def __init__(self, variables: Mapping[str, xr.Variable], mosaics: Mapping[str, Mosaic]) -> None:
@@ -220,8 +223,8 @@ class _Slicer:
         self._mosaics = mosaics
         self._arrays: dict[Any, Any] = {}  # Dask arrays of one chunk, by its key
 
-    def nodes(self, block: Block) -> list[Any]:
-        return [self._node(field, block.region) for field in block.fields]
+    def task(self, function: Callable[..., Any], block: Block) -> Task:
+        return Task(None, function, *(self._node(field, block.region) for field in block.fields))
 
     def graph(self) -> Mapping[Any, Any]:
         if not self._arrays:
