@@ -20,7 +20,9 @@ MODEL = Section(
     flag("--weights", "Weights of the rows.", metavar="COLUMN"),
     flag("--offset", "Added to the linear predictor.", metavar="COLUMN"),
     flag("--groups", "Resample whole groups of rows.", metavar="COLUMN"),
-    flag("--subset", "Use the rows that meet it, such as \"season == 'DJF'\".", metavar="CONDITION"),
+    flag(
+        "--subset", "Use the rows that meet it, such as \"season == 'DJF'\".", metavar="CONDITION"
+    ),
     flag("--keep", "Force a term in. Repeatable.", multiple=True, metavar="TERM"),
     flag(
         "--na-values",

@@ -74,7 +74,9 @@ def bind(
     def dot(response: Expression, spoken_for: Sequence[str]) -> list[str]:
         taken = {*map(column_of, [*spoken_for, *role_variables, *also_read]), *not_in_dot}
         narrow = getattr(table, "on", None)  # an archive's other dimensions are not rows
-        usable = narrow(list(map(column_of, stored_names([response])))).columns if narrow else columns
+        usable = (
+            narrow(list(map(column_of, stored_names([response])))).columns if narrow else columns
+        )
         return [name for name, column in usable.items() if column.in_dot and name not in taken]
 
     formula = parse(text, dot)

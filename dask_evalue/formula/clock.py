@@ -55,7 +55,7 @@ class Clock:
         return days / _YEAR_LENGTHS.get(str(self.calendar), 365.2425) % 1
 
     def __str__(self) -> str:
-        unit = "" if self.unit == "number" else f" {self.unit}{'s' * (self.step != 1)}"
+        unit = "" if self.unit == "number" else f" {self.unit}{'' if self.step == 1 else 's'}"
         return f"{self.step:g}{unit}"
 
 
@@ -80,7 +80,9 @@ class Spacing:
         return cls(found, keys, len(codes))
 
     def merge(self, other: "Spacing") -> "Spacing":
-        ticks = {u: np.union1d(t, other.ticks[u]) for u, t in self.ticks.items() if u in other.ticks}
+        ticks = {
+            u: np.union1d(t, other.ticks[u]) for u, t in self.ticks.items() if u in other.ticks
+        }
         stations = distinct(np.concatenate([self.stations, other.stations]))
         return Spacing(ticks, stations, self.n_rows + other.n_rows)
 
@@ -115,7 +117,9 @@ class Spacing:
 
 
 def repeated_times(time: str, stations: tuple[str, ...]) -> ValueError:
-    where = f"for one {' and '.join(map(repr, stations))}" if stations else "and no station is named"
+    where = (
+        f"for one {' and '.join(map(repr, stations))}" if stations else "and no station is named"
+    )
     return ValueError(
         f"lag, running_mean and anomaly need one row for each station and step of time, but "
         f"{time!r} has a step twice {where}. Name the stations' column with space=, or average "

@@ -147,7 +147,9 @@ class Expression:
 
     def _compare(self, ops: list[ast.cmpop], sides: list[Any]) -> Any:
         if isinstance(ops[0], ast.In | ast.NotIn):
-            found = reduce(np.logical_or, (self._compare([ast.Eq()], [sides[0], s]) for s in sides[1:]))
+            found = reduce(
+                np.logical_or, (self._compare([ast.Eq()], [sides[0], s]) for s in sides[1:])
+            )
             return found if isinstance(ops[0], ast.In) else ~found
         results = []
         for op, pair in zip(ops, pairwise(sides), strict=True):

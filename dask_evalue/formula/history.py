@@ -48,7 +48,9 @@ def looking_back(keys: Array, offsets: Iterable[int]) -> Array:
             parts.append(keys - run[0])
             continue
         counts = np.minimum(np.diff(keys, prepend=keys[:1] - len(run)), len(run))
-        parts.append(np.repeat(keys - run[0] + 1 - counts.cumsum(), counts) + np.arange(counts.sum()))
+        parts.append(
+            np.repeat(keys - run[0] + 1 - counts.cumsum(), counts) + np.arange(counts.sum())
+        )
     return parts[0] if len(parts) == 1 else distinct(np.concatenate(parts))
 
 

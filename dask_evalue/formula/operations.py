@@ -96,4 +96,6 @@ def _in_order(least: int, *numbers: Any) -> bool:
 
 
 def _misuse(call: ast.Call) -> ValueError:
-    return ValueError(f"Cannot use {ast.unparse(call)!r}. Write {_USAGE[str(function_name(call))]}.")
+    return ValueError(
+        f"Cannot use {ast.unparse(call)!r}. Write {_USAGE[str(function_name(call))]}."
+    )

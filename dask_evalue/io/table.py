@@ -47,6 +47,7 @@ class Partitions:
     graph: Mapping[Any, Any] = field(default_factory=dict)
     lengths: Sequence[int] | None = None  # rows in each partition, if known without reading
     in_memory: bool = False  # the nodes hold the rows themselves
+    grid: Mapping[Any, tuple[int, ...]] | None = None  # an archive's blocks, by dimension
 
 
 class Table(Protocol):

@@ -14,10 +14,16 @@ from dask_evalue.depth import DEPTHS, find_depth
 from dask_evalue.design.encoder import Coded, Encoder, Grouping
 from dask_evalue.formula.expressions import Expression
 from dask_evalue.io.labels import plain
-from dask_evalue.io.variables import Variable
 from dask_evalue.results.candidates import Candidates
+from dask_evalue.results.equations import FormulaModel
 from dask_evalue.results.fit import Fit
-from dask_evalue.results.prediction import ArrayModel, FormulaModel, Predictor
+from dask_evalue.results.history_format import (
+    decode_history,
+    decode_variable,
+    encode_history,
+    encode_variable,
+)
+from dask_evalue.results.prediction import ArrayModel, Predictor
 from dask_evalue.results.record import Record
 from dask_evalue.selection.cloud import Rule
 from dask_evalue.selection.expansion import Expansion
@@ -32,7 +38,7 @@ _RESULT = (
 )
 _FIT = ("cov_type", "converged", "separated", "n_iterations", "boundary")
 _CLOUD = ("root", "response", "deviations", "owners")
-_VARIABLE = ("column", "kind", "part", "codes", "calendar", "units", "order", "is_label")
+_PARTS = ("response", "weights", "subset")  # of a formula's design; each may be absent
 
 
 def encode(result: Record, arrays: Arrays) -> Document:
@@ -51,7 +57,7 @@ def encode(result: Record, arrays: Arrays) -> Document:
         },
         "link": predictor.link,
         "needs_offset": predictor.needs_offset,
-        "design": _encode_design(predictor.model),
+        "design": encode_design(predictor.model, arrays),
     }
 
 
@@ -63,7 +69,7 @@ def decode(document: Document, arrays: Arrays, depth: Callable[..., Any] | None)
     rule = Rule(find_depth(chosen), options["drop"], options["random_state"]) if chosen else None
     parts: dict[str, Any] = {name: arrays[f"cloud_{name}"] for name in _CLOUD}
     expansion = Expansion(**parts, parents=list(map(frozenset, cloud["parents"])))
-    design = _decode_design(document["design"])
+    design = decode_design(document["design"], arrays)
     return Record(
         **{name: document[name] for name in _RESULT},
         table=_decode_frame(document["table"], arrays),
@@ -146,7 +152,7 @@ def _decode_fit(stored: Document, arrays: Arrays) -> Fit:
     )
 
 
-def _encode_design(model: FormulaModel | ArrayModel) -> Document:
+def encode_design(model: FormulaModel | ArrayModel, arrays: Arrays) -> Document:
     if isinstance(model, ArrayModel):
         codes = [[column, list(values)] for column, values in model.codes.items()]
         return {"kind": "arrays", "columns": list(model.columns), "na_values": codes}
@@ -154,8 +160,7 @@ def _encode_design(model: FormulaModel | ArrayModel) -> Document:
     return {
         "kind": "formula",
         "variables": {
-            name: {field: getattr(variable, field) for field in _VARIABLE}
-            for name, variable in encoder.variables.items()
+            name: encode_variable(variable) for name, variable in encoder.variables.items()
         },
         "levels": [[_encode_factor(f), levels] for f, levels in encoder.levels.items()],
         "states": dict(encoder.states),
@@ -168,19 +173,16 @@ def _encode_design(model: FormulaModel | ArrayModel) -> Document:
             }
             for grouping in model.groupings
         ],
+        **{part: _encode_factor(getattr(model, part)) for part in _PARTS if getattr(model, part)},
+        **({"history": encode_history(model.history, arrays)} if model.history else {}),
     }
 
 
-def _decode_design(stored: Document) -> FormulaModel | ArrayModel:
+def decode_design(stored: Document, arrays: Arrays) -> FormulaModel | ArrayModel:
     if stored["kind"] == "arrays":
         return ArrayModel(stored["columns"], dict(stored["na_values"]))
     encoder = Encoder(
-        {
-            name: Variable(
-                **v | {"codes": tuple(v["codes"]), "order": tuple(v.get("order") or ()) or None}
-            )
-            for name, v in stored["variables"].items()
-        },
+        {name: decode_variable(variable) for name, variable in stored["variables"].items()},
         {_decode_factor(factor): levels for factor, levels in stored["levels"]},
         stored["states"],
     )
@@ -192,7 +194,9 @@ def _decode_design(stored: Document) -> FormulaModel | ArrayModel:
         for grouping in stored["random"]
     )
     terms, offsets = map(_decode_term, stored["terms"]), map(_decode_factor, stored["offsets"])
-    return FormulaModel(encoder, tuple(terms), tuple(offsets), groupings)
+    parts: Document = {part: _decode_factor(stored[part]) for part in _PARTS if part in stored}
+    history = decode_history(stored["history"], arrays) if "history" in stored else None
+    return FormulaModel(encoder, tuple(terms), tuple(offsets), groupings, **parts, history=history)
 
 
 def _encode_factor(factor: Expression) -> Document:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dask_evalue.execution.process import tuned_process
+from dask_evalue.results.intervals import Interval
 from dask_evalue.results.record import Record
 
 Path = str | os.PathLike[str]
@@ -62,7 +63,13 @@ class Result(Record):
             return self._candidates.evalue(names, fix or {}, self.tau)
 
     def predict(
-        self, data: Any, *, random_effects: bool = True, linear: bool = False, offset: Any = None
+        self,
+        data: Any,
+        *,
+        random_effects: bool = True,
+        linear: bool = False,
+        offset: Any = None,
+        interval: float | None = None,
     ) -> Any:
         """Give the selected model's mean response for new rows, lazily if they are lazy.
 
@@ -76,13 +83,35 @@ class Result(Record):
             Give the linear predictor rather than the mean.
         offset : array
             The new rows' offset, if the fit's was an array.
+        interval : float
+            The chance, such as 0.9, that a new response falls between two bounds. The answer is
+            then a frame or a Dataset of ``prediction``, ``lower`` and ``upper``.
 
         Examples
         --------
         >>> result.predict(pd.DataFrame({"enso": [1.0]})).round().tolist()
         [1.0]
         """
-        return self._predictor.predict(self.fit, data, offset, linear, random_effects)
+        predictor, bounds = self._predictor, None
+        if interval is not None:
+            df = self.n_rows - len(self.coef)
+            bounds = Interval.of(interval, self.family, predictor.known_link(), self.fit.scale, df)
+        return predictor.predict(self.fit, data, offset, linear, random_effects, bounds)
+
+    def residuals(self, data: Any, *, random_effects: bool = True, offset: Any = None) -> Any:
+        """Give the formula's response less `predict`, for each row, lazily if the rows are lazy.
+
+        Parameters
+        ----------
+        data, random_effects, offset
+            As for `predict`. The data must have the response too.
+
+        Examples
+        --------
+        >>> bool(abs(result.residuals(data).mean()) < 1e-9)
+        True
+        """
+        return self._predictor.residuals(self.fit, data, offset, random_effects)
 
     def summary(self) -> str:
         """Give the model, the ranked terms and any warnings, as text.

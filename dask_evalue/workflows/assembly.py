@@ -18,12 +18,12 @@ from dask_evalue.procedure.choosing import Choice
 from dask_evalue.procedure.pipeline import ResampledFit
 from dask_evalue.procedure.uncertainty import with_errors
 from dask_evalue.results.candidates import Candidates
+from dask_evalue.results.equations import FormulaModel
 from dask_evalue.results.fit import Fit
-from dask_evalue.results.prediction import ArrayModel, FormulaModel, Predictor
+from dask_evalue.results.prediction import ArrayModel, Predictor
 from dask_evalue.results.result import Result
 from dask_evalue.selection.search import Selection
 from dask_evalue.selection.stability import stability
-from dask_evalue.workflows.setup import array_column
 
 
 def assemble(found: ResampledFit, choice: Choice, design: Design, summary: DataSummary) -> Result:
@@ -166,11 +166,8 @@ def _predictor(found: ResampledFit, design: Design, summary: DataSummary) -> Pre
     builder, variables = design.builder, dict(design.builder.encoder.variables)
     for name, calendar in summary.calendars:
         variables[name] = replace(variables[name], calendar=calendar)
-    offsets = tuple(o for o in builder.binding.offsets if o.text != array_column("offset"))
     encoder = replace(builder.encoder, variables=variables)
-    return Predictor(
-        FormulaModel(encoder, builder.terms, offsets, builder.groupings), link, needs_offset
-    )
+    return Predictor(replace(FormulaModel.of(design), encoder=encoder), link, needs_offset)
 
 
 @cache

@@ -20,7 +20,7 @@ from dask_evalue.io.table import POSITION, Piece, Table, piece_length
 from dask_evalue.io.variables import DATE_UNIT, Variable
 from dask_evalue.models.links import inverse_link
 from dask_evalue.options import Options
-from dask_evalue.results.prediction import Equation, FormulaModel
+from dask_evalue.results.equations import Equation, FormulaModel
 from dask_evalue.results.result import Result
 from dask_evalue.results.validation import Validation
 from dask_evalue.workflows.selecting import select_design

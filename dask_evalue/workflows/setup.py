@@ -73,8 +73,12 @@ def open_and_bind(
 
 
 def _axes(table: Table) -> tuple[str | None, list[str]]:
-    dates = [n for n, c in table.columns.items() if c.axis == "time"] or [n for n, c in table.columns.items() if c.kind == "date"]
-    return (dates[0] if len(dates) == 1 else None), [n for n, c in table.columns.items() if c.axis == "station" or n == "station"]
+    dates = [n for n, c in table.columns.items() if c.axis == "time"] or [
+        n for n, c in table.columns.items() if c.kind == "date"
+    ]
+    return (dates[0] if len(dates) == 1 else None), [
+        n for n, c in table.columns.items() if c.axis == "station" or n == "station"
+    ]
 
 
 def data_identity(data: Any, table: Table, partitions: Partitions, runner: Runner) -> str:

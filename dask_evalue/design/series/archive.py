@@ -230,7 +230,9 @@ def _evaluate(
     *arrays: Array,
 ) -> dict[str, Array]:
     given = iter(arrays)
-    stored = {n: read([next(given) for _ in range(read.n_slices)], dims) for n, read in reads.items()}
+    stored = {
+        n: read([next(given) for _ in range(read.n_slices)], dims) for n, read in reads.items()
+    }
     return history.evaluate(names, keys, stored, dict(zip(history.anomalies, given, strict=True)))
 
 

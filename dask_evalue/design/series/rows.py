@@ -10,10 +10,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import Task, TaskRef
 from scipy import sparse
 
 from dask_evalue.arrays import Array
@@ -31,6 +30,7 @@ from dask_evalue.formula.history import (
     split_keys,
 )
 from dask_evalue.io.labels import locate
+from dask_evalue.io.nodes import array_node
 from dask_evalue.io.table import Partitions, Piece, Scan, Table, clock_key, piece_length
 from dask_evalue.io.variables import Variable
 
@@ -56,7 +56,9 @@ class Placing:
 
     def __call__(self, piece: Piece) -> tuple[Array, pd.Series, Array]:
         """The numbers of the rows that have both, their times, and their stations' keys."""
-        times = pd.Series(piece[clock_key(self.time) if clock_key(self.time) in piece else self.time])
+        times = pd.Series(
+            piece[clock_key(self.time) if clock_key(self.time) in piece else self.time]
+        )
         labels = [variable.take(piece) for variable in self.stations]
         rows = np.flatnonzero(np.logical_and.reduce([pd.notna(c) for c in (times, *labels)]))
         return rows, times.iloc[rows], station_keys([c[rows] for c in labels], len(rows))
@@ -113,8 +115,13 @@ class SeriesRows:
             graph[key] = Task(key, function, *arguments)
             return TaskRef(key)
 
-        means = [add("annual-cycle", _pair, DataNode(None, c.keys), _node(c.rows, graph)) for c in history.cycles.values()]
-        work = _Work(replace(history, cycles={}), self.placing, made, {n: c.columns for n, c in history.cycles.items()})
+        means = [array_node(a, graph) for c in history.cycles.values() for a in (c.keys, c.rows)]
+        work = _Work(
+            replace(history, cycles={}),
+            self.placing,
+            made,
+            {n: c.columns for n, c in history.cycles.items()},
+        )
         lenders = self._lenders(inner, tuple(columns), work.offsets)
         nodes = list(inner.nodes)
         if not any(lenders):
@@ -202,7 +209,7 @@ class _Work:
 
     def finish(self, piece: Piece, own: _Series, *others: Any) -> Piece:
         """`others` are each anomaly's stations and cycles, and then the loans."""
-        history, count = replace(self.history, clock=own.clock), len(self.labelled_by)
+        history, count = replace(self.history, clock=own.clock), 2 * len(self.labelled_by)
         parts = [(own.keys, own.values), *others[count:]]
         keys = np.concatenate([keys for keys, _ in parts])
         order = np.argsort(keys, kind="stable")
@@ -213,9 +220,12 @@ class _Work:
         firsts = np.empty(len(own.stations), dtype=int)
         firsts[split_keys(own.keys)[1]] = own.rows
         means = {}
-        for (name, columns), (known, rows) in zip(self.labelled_by.items(), others, strict=False):
+        for number, (name, columns) in enumerate(self.labelled_by.items()):
+            known, rows = others[2 * number : 2 * number + 2]
             labels = [v.take(piece)[firsts] for v in self.placing.stations if v.column in columns]
-            means[name] = rows[find_stations(known, station_keys(labels, len(firsts)), labels, name)]
+            means[name] = rows[
+                find_stations(known, station_keys(labels, len(firsts)), labels, name)
+            ]
         made = {}
         for name, values in history.evaluate(self.names, own.keys, stored, means).items():
             made[name] = np.full(piece_length(piece), np.nan, values.dtype)
@@ -225,19 +235,6 @@ class _Work:
 
 def _same(value: Any) -> Any:
     return value
-
-
-def _pair(*both: Any) -> tuple[Any, ...]:
-    return both
-
-
-def _node(array: Any, graph: dict[Any, Any]) -> Any:
-    """A node for a whole array, lazy or not."""
-    if not dask.is_dask_collection(array):
-        return DataNode(None, array)
-    whole = array.rechunk(-1)
-    graph.update(whole.__dask_graph__())
-    return TaskRef((whole.name, *[0] * whole.ndim))
 
 
 def _extent(placing: Placing, clock: Clock, piece: Piece) -> list[tuple[Array, float, float]]:

@@ -102,11 +102,12 @@ class ArchiveTable:
 
     def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
         variables = self.variables(names)
-        blocks, _ = self._blocks(variables, self._dims(names))
+        dims = self._dims(names)
+        blocks, chunks = self._blocks(variables, dims)
         slicer = self._slicer(variables)
         nodes = [slicer.task(block.rows, block) for block in blocks.values()]
         lengths = [math.prod(block.shape) for block in blocks.values()]
-        return Partitions(nodes, slicer.graph(), lengths)
+        return Partitions(nodes, slicer.graph(), lengths, grid=dict(zip(dims, chunks, strict=True)))
 
     def tiles(self, names: Sequence[str], by: Sequence[str], most_cells: int = 256) -> Tiles:
         """Cut along the dimensions `by` only, so that a cell's rows stay together.
