@@ -28,10 +28,12 @@ from dask_evalue.formula.history import (
 from dask_evalue.io.archive.mosaic import Region
 from dask_evalue.io.archive.table import ArchiveTable, Slicer
 from dask_evalue.io.archive.values import Block, Field
+from dask_evalue.io.nodes import array_node
 from dask_evalue.io.table import clock_key
 from dask_evalue.io.variables import Variable
 
 _COEFFICIENT = "\0coefficient"
+_WORTH_SHARING = 2**16  # bytes
 
 
 def axis_times(table: ArchiveTable, time: str) -> Array:
@@ -148,6 +150,8 @@ class _SeriesSlicer(Slicer):
     def __init__(self, table: SeriesArchive, variables: Mapping[str, xr.Variable]) -> None:
         super().__init__(variables, table._mosaics)
         self.table, self.history = table, replace(table.history, cycles={})
+        self._cycle_nodes: dict[Any, Any] = {}
+        self._shared: dict[Any, Any] = {}
 
     def task(self, function: Callable[..., Any], block: Block) -> Task:
         made = [field.name for field in block.fields if field.name in self.history.operations]
@@ -173,11 +177,23 @@ class _SeriesSlicer(Slicer):
             found = np.concatenate([table.keys[run] for run in runs])
             reads[name] = _Read(variable, field, found, len(spans))
         for name in history.anomalies:
-            mean = table.means[name].isel(region, missing_dims="ignore")
-            own = [dim for dim in (*dims, _COEFFICIENT) if dim in mean.dims]
-            shape = [mean.sizes.get(dim, 1) for dim in (*dims[:-1], _COEFFICIENT)]
-            nodes.append(Task(None, partial(_reshaped, shape), self._read(mean, own)))
+            nodes.append(self._cycles(name, (*dims[:-1], _COEFFICIENT), region))
         return Task(None, partial(_evaluate, history, names, dims, keys, reads), *nodes)
+
+    def _cycles(self, name: str, dims: tuple[Hashable, ...], region: Region) -> Any:
+        """Blocks of the same stations share one node, which the graph then holds once."""
+        mean = self.table.means[name]
+        place = (name, dims, *((region[d].start, region[d].stop) for d in mean.dims[:-1]))
+        if place not in self._cycle_nodes:
+            part = mean.isel(region, missing_dims="ignore").set_dims(dims)
+            is_large = not part.chunks and part.nbytes > _WORTH_SHARING
+            self._cycle_nodes[place] = (
+                array_node(part.data, self._shared) if is_large else self._read(part, dims)
+            )
+        return self._cycle_nodes[place]
+
+    def graph(self) -> Mapping[Any, Any]:
+        return {**super().graph(), **self._shared}
 
     def _runs(self, keys: Array, offsets: set[int]) -> list[slice]:
         """The stretches of the time axis to read. A short gap is cheaper to read than to skip."""
@@ -215,10 +231,6 @@ class _Read:
             return self.keys, values
         by_time = np.argsort(self.keys)
         return self.keys[by_time], values[..., by_time]
-
-
-def _reshaped(shape: Sequence[int], values: Array) -> Array:
-    return values.reshape(shape)
 
 
 def _evaluate(
