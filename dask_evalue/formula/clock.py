@@ -9,11 +9,11 @@ import pandas as pd
 from dask_evalue.arrays import Array
 from dask_evalue.block import distinct
 from dask_evalue.errors import TooFewRowsError, warn
+from dask_evalue.formula.calendars import months_and_days, year_length
 from dask_evalue.io.variables import Variable, calendar_of
 
 _PER_DAY = {"day": 1, "second": 86_400, "millisecond": 86_400_000}
 _DATE_UNITS = ("month", *_PER_DAY)  # coarsest first
-_YEAR_LENGTHS = {"noleap": 365, "all_leap": 366, "360_day": 360, "julian": 365.25}
 _OFF_STEP = 0.05  # of a step, for times such as decimal years, which are stored rounded
 _RARE = 0.05  # of the gaps between times
 
@@ -31,9 +31,13 @@ class Clock:
         """The same steps, on the calendar of `times`."""
         return replace(self, calendar=calendar_of(times))
 
+    def position(self, times: Any) -> Array:
+        """In steps, whole or not."""
+        return (_ticks(times, self.unit) - self.origin) / self.step
+
     def steps(self, times: Any, name: str) -> Array:
         """As floats, with NaN for a missing time."""
-        exact = (_ticks(times, self.unit) - self.origin) / self.step
+        exact = self.position(times)
         steps = np.round(exact)
         off = abs(exact - steps) > (_OFF_STEP if self.unit == "number" else 0)
         if off.any():
@@ -43,16 +47,22 @@ class Clock:
             )
         return steps
 
-    def months(self, steps: Array) -> Array:
-        """From 0 to 11: the month of a monthly step, or else the twelfth of the year."""
+    def months_and_days(self, steps: Array) -> tuple[Array, Array]:
+        """Months since January 1970, and days of the month."""
+        ticks = self.origin + steps * self.step
         if self.unit == "month":
-            return (self.origin + steps * self.step).astype(np.int64) % 12
-        return (12 * self.phases(steps)).astype(np.int64) % 12
+            return ticks.astype(np.int64), np.ones(len(ticks), np.int64)
+        return months_and_days(ticks / _PER_DAY[self.unit], self.calendar)
+
+    def near(self, months: Array) -> Array:
+        """Steps within a few days of the starts of these months since January 1970."""
+        per_month = year_length(self.calendar) / 12 * _PER_DAY.get(self.unit, 0) or 1
+        return (months * per_month - self.origin) / self.step
 
     def phases(self, steps: Array) -> Array:
         """The share of the year that has gone by."""
         days = (self.origin + steps * self.step) / _PER_DAY[self.unit]
-        return days / _YEAR_LENGTHS.get(str(self.calendar), 365.2425) % 1
+        return days / year_length(self.calendar) % 1
 
     def __str__(self) -> str:
         unit = "" if self.unit == "number" else f" {self.unit}{'' if self.step == 1 else 's'}"
@@ -66,6 +76,7 @@ class Spacing:
     ticks: dict[str, Array]  # distinct, for each unit in which no station has two rows
     stations: Array
     n_rows: int
+    calendar: str | None
 
     @classmethod
     def of(cls, times: Any, stations: Array, dated: bool) -> "Spacing":
@@ -77,14 +88,14 @@ class Spacing:
             ticks, places = np.unique(_ticks(unique, unit), return_inverse=True)
             if found or len(distinct(ranks * len(ticks) + places[codes])) == len(codes):
                 found[unit] = ticks
-        return cls(found, keys, len(codes))
+        return cls(found, keys, len(codes), calendar_of(unique) if dated else None)
 
     def merge(self, other: "Spacing") -> "Spacing":
         ticks = {
             u: np.union1d(t, other.ticks[u]) for u, t in self.ticks.items() if u in other.ticks
         }
         stations = distinct(np.concatenate([self.stations, other.stations]))
-        return Spacing(ticks, stations, self.n_rows + other.n_rows)
+        return Spacing(ticks, stations, self.n_rows + other.n_rows, self.calendar or other.calendar)
 
     def clock(self, name: str, regular: bool) -> Clock | None:
         """None if a station has a time twice. Only lags and running means need `regular` times."""
@@ -99,7 +110,7 @@ class Spacing:
             step = float(np.gcd.reduce(gaps.astype(np.int64)))
         else:
             step = float(gaps.sum() / np.round(gaps / gaps.min()).sum())
-        clock, counts = Clock(roomy[0], step, float(ticks[0])), (ticks - ticks[0]) / step
+        clock, counts = Clock(roomy[0], step, float(ticks[0]), self.calendar), (ticks - ticks[0]) / step
         single = np.mean(np.round(gaps / step) == 1)
         if regular and (not single or abs(counts - np.round(counts)).max() > _OFF_STEP):
             raise ValueError(

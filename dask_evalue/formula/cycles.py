@@ -90,8 +90,8 @@ def solve(clock: Clock, totals: Array) -> Array:
 
 def expected(clock: Clock, steps: Array, cycles: Array, ranks: Array | None = None) -> Array:
     """The cycles at `steps`, laid out as in `sums`. A time of year that was never seen is NaN."""
-    months = clock.months(steps)
-    if clock.unit == "month":
+    months = _months(clock, steps)
+    if cycles.shape[-1] == 12:
         return cycles[..., months] if ranks is None else cycles[ranks, months]
     seen = (cycles[..., -1:].astype(np.int64) >> np.arange(12) & 1).astype(bool)
     if ranks is None:
@@ -103,6 +103,10 @@ def expected(clock: Clock, steps: Array, cycles: Array, ranks: Array | None = No
     return np.where(seen[ranks, months], smooth, np.nan)
 
 
+def _months(clock: Clock, steps: Array) -> Array:
+    return clock.months_and_days(steps)[0] % 12
+
+
 def _waves(phases: Array, count: int) -> Array:
     angles = 2 * np.pi * np.outer(phases, np.arange(1, count + 1))
     return np.column_stack([np.ones(len(phases)), np.cos(angles), np.sin(angles)])
@@ -110,7 +114,7 @@ def _waves(phases: Array, count: int) -> Array:
 
 def _bases(clock: Clock, steps: Array) -> tuple[Array, Array]:
     """What the values are summed against, and what their presence is."""
-    months = np.eye(12)[clock.months(steps)]
+    months = np.eye(12)[_months(clock, steps)]
     if clock.unit == "month":
         return months, months
     phases = clock.phases(steps)

@@ -13,12 +13,14 @@ import xarray as xr
 from dask.task_spec import Task
 
 from dask_evalue.arrays import Array
+from dask_evalue.design.series.records import find_records, learn_from_records
 from dask_evalue.design.series.stations import grid_keys, label_columns
 from dask_evalue.formula import cycles
 from dask_evalue.formula.clock import repeated_times
 from dask_evalue.formula.cycles import Cycle, find_stations
 from dask_evalue.formula.history import (
     History,
+    Stored,
     Window,
     as_series,
     looking_back,
@@ -54,6 +56,7 @@ class SeriesArchive(ArchiveTable):
         if (np.diff(self.keys[self.order]) == 0).any():
             raise repeated_times(history.time, ())
         self.columns = source.columns | history.describe(source.columns)
+        self.whole = find_records(source, history)
         self.means: dict[str, xr.Variable] = {}
         self._variables = dict(source._variables)
         self._declare()
@@ -72,10 +75,14 @@ class SeriesArchive(ArchiveTable):
         """A table whose cycles come from the window's rows. Without `compute` they stay lazy."""
         table = SeriesArchive(self.source, self.history)
         names, found = self.history.anomalies, {}
+        known = {} if window else learn_from_records(self.history, self.whole)
         for name in names:
             inner = [n for n in table.history.offsets([name]) if n in table.means]
             table._settle(inner, compute)
-            table.means[name] = table._learn(name, window)
+            if name in known:
+                table.means[name] = xr.Variable(_COEFFICIENT, known[name].values)
+            else:
+                table.means[name] = table._learn(name, window)
             table._declare()
         table._settle(names, compute)
         for name, mean in table.means.items():
@@ -166,8 +173,13 @@ class _SeriesSlicer(Slicer):
         """A node that gives `names` in a region, each on `dims` or broadcastable to them."""
         table, history = self.table, self.history.only(names)
         keys, offsets = table.keys[region[table.time_dim]], history.offsets(names)
-        reads, nodes = {}, []
+        given, reads, nodes = {}, {}, []
         for name, variable in history.inputs.items():
+            if name in table.whole:
+                wanted = looking_back(np.sort(keys), offsets[name])
+                found, values = table.whole[name].at(history.clock, wanted)
+                given[name] = found, np.expand_dims(values, tuple(range(len(dims) - 1)))
+                continue
             clock = clock_key(variable.column)
             column = clock if variable.part and clock in self._variables else variable.column
             field = Field(column, self._variables[column].dims, variable.kind)
@@ -178,7 +190,7 @@ class _SeriesSlicer(Slicer):
             reads[name] = _Read(variable, field, found, len(spans))
         for name in history.anomalies:
             nodes.append(self._cycles(name, (*dims[:-1], _COEFFICIENT), region))
-        return Task(None, partial(_evaluate, history, names, dims, keys, reads), *nodes)
+        return Task(None, partial(_evaluate, history, names, dims, keys, given, reads), *nodes)
 
     def _cycles(self, name: str, dims: tuple[Hashable, ...], region: Region) -> Any:
         """Blocks of the same stations share one node, which the graph then holds once."""
@@ -238,6 +250,7 @@ def _evaluate(
     names: Sequence[str],
     dims: Sequence[Hashable],
     keys: Array,
+    at_hand: Stored,
     reads: Mapping[str, _Read],
     *arrays: Array,
 ) -> dict[str, Array]:
@@ -245,7 +258,8 @@ def _evaluate(
     stored = {
         n: read([next(given) for _ in range(read.n_slices)], dims) for n, read in reads.items()
     }
-    return history.evaluate(names, keys, stored, dict(zip(history.anomalies, given, strict=True)))
+    means = dict(zip(history.anomalies, given, strict=True))
+    return history.evaluate(names, keys, {**at_hand, **stored}, means)
 
 
 def _with_series(

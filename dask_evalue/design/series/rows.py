@@ -17,6 +17,7 @@ from scipy import sparse
 
 from dask_evalue.arrays import Array
 from dask_evalue.block import GroupSums, distinct
+from dask_evalue.design.series.records import Record, find_records, learn_from_records
 from dask_evalue.errors import listing, warn
 from dask_evalue.formula import cycles
 from dask_evalue.formula.clock import Clock, repeated_times
@@ -71,7 +72,7 @@ class SeriesRows:
         self.source, self.history, self.scan, self.lazy = source, history, scan, lazy
         self.placing = Placing.of(source, history.time, history.stations)
         self.columns = dict(source.columns) | history.describe(source.columns)
-        self.stamp = source.stamp
+        self.stamp, self.whole = source.stamp, find_records(source, history)
         self._extents: dict[tuple[str, ...], list[Any]] = {}
 
     def __getattr__(self, name: str) -> Any:
@@ -81,9 +82,11 @@ class SeriesRows:
 
     def learning(self, window: Window | None, compute: Callable | None) -> "SeriesRows":
         """A table whose cycles come from the window's rows. Finding them takes a pass."""
-        table = SeriesRows(self.source, replace(self.history, cycles={}), self.scan)
-        table._extents, bare = self._extents, table.history
-        waiting = self.history.anomalies
+        bare = replace(self.history, cycles={})
+        known = {} if window else learn_from_records(bare, self.whole)
+        table = SeriesRows(self.source, replace(bare, cycles=known), self.scan)
+        table._extents = self._extents
+        waiting = [name for name in bare.anomalies if name not in known]
         while waiting:
             ready = [n for n in waiting if set(bare.offsets([n])).intersection(waiting) == {n}]
             teachers = [n for name in ready for n in bare.teachers(name, window)]
@@ -121,6 +124,7 @@ class SeriesRows:
             self.placing,
             made,
             {n: c.columns for n, c in history.cycles.items()},
+            {name: record for name, record in self.whole.items() if name in history.inputs},
         )
         lenders = self._lenders(inner, tuple(columns), work.offsets)
         nodes = list(inner.nodes)
@@ -190,17 +194,19 @@ class _Work:
     placing: Placing
     names: Sequence[str]
     labelled_by: Mapping[str, tuple[str, ...]]  # the columns that each anomaly's cycles go by
+    records: Mapping[str, Record]
 
     @property
     def offsets(self) -> set[int]:
         needed = self.history.offsets(self.names)
-        return {0}.union(*(needed[name] for name in self.history.inputs))
+        return {0}.union(*(needed[name] for name in self.history.inputs.keys() - self.records))
 
     def series(self, piece: Piece) -> _Series:
         history, (rows, times, stations) = self.history, self.placing(piece)
         ranks, stations = pd.factorize(stations, sort=True)
         keys = make_keys(history.clock.steps(times, history.time), ranks)
-        values = {name: as_series(v.take(piece))[rows] for name, v in history.inputs.items()}
+        read = {name: v for name, v in history.inputs.items() if name not in self.records}
+        values = {name: as_series(v.take(piece))[rows] for name, v in read.items()}
         wanted = looking_back(distinct(keys), self.offsets)
         return _Series(rows, stations, keys, values, wanted, history.clock.on(times.iloc[:1]))
 
@@ -217,6 +223,9 @@ class _Work:
         if (keys[1:] == keys[:-1]).any():
             raise repeated_times(history.time, history.stations)
         stored = {n: (keys, np.concatenate([v[n] for _, v in parts])[order]) for n in own.values}
+        offsets = history.offsets(self.names)
+        for name, record in self.records.items():
+            stored[name] = record.at(own.clock, looking_back(distinct(own.keys), offsets[name]))
         firsts = np.empty(len(own.stations), dtype=int)
         firsts[split_keys(own.keys)[1]] = own.rows
         means = {}
