@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     )
     from dask_evalue.estimator import EValueSelector as EValueSelector
     from dask_evalue.io.csv.options import CSV
+    from dask_evalue.io.indices import read_index
     from dask_evalue.models.custom import Loss
     from dask_evalue.resampling.blb import BLB
     from dask_evalue.resampling.subsampled import SDB, Moon
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "api": "load rolling_validation select select_arrays select_each select_fitted",
     "io.csv.options": "CSV",
+    "io.indices": "read_index",
     "estimator": "EValueSelector",
     "models.custom": "Loss",
     "resampling.blb": "BLB",
@@ -50,6 +52,7 @@ __all__ = [
     "__version__",
     "load",
     "plot_map",
+    "read_index",
     "rolling_validation",
     "select",
     "select_arrays",

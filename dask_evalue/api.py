@@ -25,7 +25,7 @@ def select(formula: str, data: Any, **options: Unpack[AllOptions]) -> Result:
         Such as ``"np.log1p(rain) ~ . - name + (1 | station)"``.
     data : DataFrame, Dataset or path
         A pandas or Dask frame, an xarray Dataset, or the path, glob or URL of CSV, Parquet, zarr
-        or netCDF data. Several archives in a list are merged.
+        or netCDF data. A list may mix these with DataArrays and dated series, which are joined.
     {options}
 
     Returns

@@ -34,6 +34,7 @@ class DataOptions(RuleOptions, total=False):
     weights: Any
     offset: Any
     na_values: Mapping[Any, Any] | Sequence[float | str] | float | str | None
+    match: Literal["nearest", "linear"] | None
     refit: bool
     screen: Literal["auto", "sis", "isis", "sirs"] | None
     checkpoint: str | os.PathLike[str] | None
@@ -56,6 +57,8 @@ keep : str or list of str
     Terms to force in, with their main effects.
 na_values : list or dict of lists
     Codes for missing, for every column or by column.
+match : {None, "nearest", "linear"}
+    How a grid's values reach the stations. `predict` does the same.
 method : {None, "paper"}
     "paper" changes the other defaults to those that give the paper's tables.
 depth : {"mahalanobis", "projection", "halfspace", "marginal"} or callable

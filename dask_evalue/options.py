@@ -17,6 +17,7 @@ from dask_evalue.resampling.subsampled import SDB, Moon
 PAPER = {"depth": "marginal", "drop": "zero", "search": "drop-one", "tau": "log"}
 SCHEMES = {"moon": Moon(), "blb": BLB(), "sdb": SDB()}
 _CHOICES: dict[str, tuple[Any, ...]] = {
+    "match": (None, "nearest", "linear"),
     "method": (None, "paper"),
     "drop": ("conditional", "zero"),
     "search": ("stepwise", "drop-one"),
@@ -36,6 +37,7 @@ class Options:
     groups: Any = None
     keep: Sequence[str | int] = ()
     na_values: Mapping[str | None, Sequence[Any]] = field(default_factory=dict)
+    match: str | None = None
     method: str | None = None
     depth: str | Callable[..., Any] = "mahalanobis"
     drop: str = "conditional"

@@ -279,12 +279,6 @@ def test_means_are_joined_by_their_intervals():
     assert_array_equal(parts_of([starts, ends], "month"), MONTHS[:40].month)
 
 
-def test_months_beside_days_are_warned_of():
-    days = field("y", b=pd.date_range("1980", periods=40))
-    with pytest.warns(de.EValueWarning, match="'x' is monthly and 'y' is daily"):
-        assert len(read([days, field("x", b=MONTHS[:40])], ["y", "x"]).dropna()) == 12
-
-
 def test_hours_are_those_of_the_clock_in_the_units():
     dataset = xr.Dataset(
         coords={"t": ("t", [0, 5], {"units": "hours since 2000-01-01 00:00:00 +09:00"})}

@@ -216,7 +216,7 @@ def test_stations_beside_a_grid_are_refused_and_the_way_out_works(real_data):
         [real_data / "iberia_stations.nc", real_data / "iberia_grid.nc"],
         "tas ~ psl + ta850 + hus850",
     )
-    with pytest.raises(ValueError, match=r"lat.*\.sel"):
+    with pytest.raises(ValueError, match=r"lat.*match=.*\.sel"):
         de.select(formula, paths)
     stations, grid = map(xr.load_dataset, paths)
     cells = grid.sel(lat=stations["lat"], lon=stations["lon"], method="nearest")

@@ -24,17 +24,22 @@ CSV = Section(
 
 def source(paths: Sequence[str], flags: Mapping[str, Any]) -> Any:
     """What the library takes as `data`. A mistyped path is caught before any job is queued."""
+    named = [path for path in paths if re.match(r"[^\W\d]\w*=", path) and not _exists(path)]
+    indices = [de.read_index(*reversed(path.split("=", 1))) for path in named]
+    paths = [path for path in paths if path not in named]
     for path in paths:
-        _check_exists(path)
+        if not _exists(path):
+            hint = " If that is the formula, quote it and put it last." * ("~" in path[1:])
+            raise FileNotFoundError(f"No file or folder matches {path!r}.{hint}")
     data = paths[0] if len(paths) == 1 else list(paths)
     dialect = CSV.given(flags)
     if not dialect:
-        return data
+        return [*paths, *indices] if indices else data
     if dialect.get("delimiter") == r"\t":
         dialect["delimiter"] = "\t"
     if "text" in dialect:
         dialect["text"] = list(dialect["text"])
-    return de.CSV(data, **dialect)
+    return [de.CSV(data, **dialect), *indices] if indices else de.CSV(data, **dialect)
 
 
 def missing_codes(declared: Sequence[str]) -> list[float | str] | dict[str | None, list]:
@@ -58,9 +63,7 @@ def _number_or_text(code: str) -> float | str:
         return code
 
 
-def _check_exists(path: str) -> None:
+def _exists(path: str) -> bool:
     local = os.path.expanduser(path)
-    if "://" in path or os.path.exists(local) or next(glob.iglob(local, recursive=True), None):
-        return
-    hint = " If that is the formula, quote it and put it last." if "~" in local else ""
-    raise FileNotFoundError(f"No file or folder matches {path!r}.{hint}")
+    is_url = "://" in path.partition("=")[0]
+    return is_url or os.path.exists(local) or any(glob.iglob(local, recursive=True))

@@ -27,6 +27,7 @@ MODEL = Section(
         multiple=True,
         metavar="[COLUMN=]CODE",
     ),
+    flag("--match", "How a grid reaches the stations.", type=_words("nearest", "linear")),
 )
 SELECTION = Section(
     "The selection (the first choice is the default)",

@@ -25,8 +25,8 @@ SECTIONS = [
 def command(**flags: Any) -> None:
     """Select the terms of FORMULA that matter in DATA.
 
-    DATA is a path, glob or URL of CSV, Parquet, zarr or netCDF. Several stores are merged on
-    their coordinates.
+    DATA is a path, glob or URL of CSV, Parquet, zarr, netCDF or GHCN-Daily files, or NAME=PATH of
+    a NOAA index. Several are joined on their dates and places.
 
     \b
       dask-evalue select rain.csv "np.log1p(rain) ~ . - name + (1 | year)"

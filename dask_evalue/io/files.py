@@ -1,8 +1,10 @@
 """Find the files behind a path, glob or URL, and tell their formats from their first bytes."""
 
+import contextlib
 import os
 import re
 import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -15,7 +17,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from dask_evalue.errors import listing, warn
 
-Format = Literal["CSV", "Parquet", "zarr", "netCDF"]
+Format = Literal["CSV", "Parquet", "zarr", "netCDF", "GHCN", "GHCN stations", "index"]
 T = TypeVar("T")
 
 WEB = ("http://", "https://")
@@ -30,6 +32,16 @@ _SIGNATURES: dict[bytes, Format] = {
     b"CDF\x01": "netCDF",
     b"CDF\x02": "netCDF",
     b"CDF\x05": "netCDF",
+}
+_STATION = rb"[A-Z]{2}[\w-]{9}"
+_MONTHS = rb"\d{4}(?: *-?\d*\.\d+| +-?\d+){12}\s"
+# How text in a fixed layout starts.
+_LAYOUTS: dict[bytes, Format] = {
+    _STATION + rb"\d{6}\w{4}[ \d-]{5}": "GHCN",
+    rb"(ID,DATE.*\n)?" + _STATION + rb",\d{4}-?\d\d-?\d\d,\w{4},-?\d+(,[^,\n]?){3},": "GHCN",
+    _STATION + rb" [ \d-]{3}\.\d{4} [ \d-]{4}\.\d{4} [ \d-]{4}\.\d ": "GHCN stations",
+    rb"\s*(\d{4} +\d{4}\s+)?" + _MONTHS: "index",
+    rb"\s*(\d{4} +\d\d? +\S+ *\r?\n *){2}|\s*SEAS +YR ": "index",
 }
 
 
@@ -155,18 +167,22 @@ def _identify(fs: Any, path: str, url: str, root: str) -> File:
             _require_ranges(stream, url)
         if magic.startswith(b"PK\x03\x04"):
             kind = _zipped_format(stream, url)
-        elif kind == "CSV" and _has_user_block(stream, info.get("size") or 0):
-            kind = "netCDF"
+        elif kind == "CSV":
+            stream.seek(0)
+            kind = _unsigned_format(stream.read(min(info.get("size") or 0, 2**16 + 8)))
     folders = path.removeprefix(root).split("/")[:-1]
     keys = dict(folder.split("=", 1) for folder in folders if "=" in folder)
     return File(fs, path, url, kind, info.get("size"), keys, magic)
 
 
-def _has_user_block(stream: IO[bytes], size: int) -> bool:
-    """HDF5 may start after 512 bytes of anything, or 1,024, and so on."""
-    stream.seek(0)
-    head = stream.read(min(size, 2**16 + 8))
-    return any(head.startswith(b"\x89HDF\r\n\x1a\n", 2**power) for power in range(9, 17))
+def _unsigned_format(head: bytes) -> Format:
+    # HDF5 may start after 512 bytes of anything, or 1,024, and so on.
+    if any(head.startswith(b"\x89HDF\r\n\x1a\n", 2**power) for power in range(9, 17)):
+        return "netCDF"
+    with contextlib.suppress(zlib.error):  # unless it is gzip
+        head = zlib.decompressobj(31).decompress(head, 512)
+    head = head[:512].removeprefix(b"\xef\xbb\xbf")
+    return next((kind for start, kind in _LAYOUTS.items() if re.match(start, head)), "CSV")
 
 
 def _require_ranges(stream: IO[bytes], url: str) -> None:

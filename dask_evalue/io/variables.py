@@ -226,6 +226,6 @@ def _date_numbers(dates: pd.Index, part: str | None) -> Array:
     stamps = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
     stamps = pd.DatetimeIndex(stamps if stamps.dtype.kind == "M" else list(stamps))
     if part:
-        return getattr(stamps, part).to_numpy(float)
+        return getattr(stamps, part.replace("ofyear", "_of_year")).to_numpy(float)
     instants = (stamps.tz_convert(None) if stamps.tz else stamps).to_numpy()
     return (instants - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")

@@ -107,7 +107,15 @@ class Predictor:
     link: Mapping[str, Any] | None
     needs_offset: bool  # the fit's offset was an array, so new data do not hold one
 
-    def predict(self, fit: Fit, data: Any, offset: Any, linear: bool, random_effects: bool) -> Any:
+    def predict(
+        self,
+        fit: Fit,
+        data: Any,
+        offset: Any,
+        linear: bool,
+        random_effects: bool,
+        match: str | None = None,
+    ) -> Any:
         if (offset is not None) != self.needs_offset:
             raise ValueError(
                 "predict takes offset= exactly when the fit's offset was an array, and here it "
@@ -118,7 +126,7 @@ class Predictor:
         if isinstance(self.model, ArrayModel):
             eta = _on_array(self.model, fit.coef, data)
         else:
-            eta = _on_table(self.model.equation(fit, random_effects), data)
+            eta = _on_table(self.model.equation(fit, random_effects), data, match)
         eta = eta if offset is None else eta + offset
         return eta if linear or self.link is None else _elementwise(self.link, eta)
 
@@ -162,9 +170,9 @@ def _product(names: list[str], codes: Codes, slopes: Array, intercept: float, X:
     return read_matrix(X, names, codes) @ slopes + intercept
 
 
-def _on_table(equation: Equation, data: Any) -> Any:
+def _on_table(equation: Equation, data: Any, match: str | None) -> Any:
     codes: Codes = {v.column: v.codes for v in equation.encoder.variables.values() if v.codes}
-    table, columns = open_table(data, codes), equation.columns
+    table, columns = open_table(data, codes, match), equation.columns
     _require_columns(columns, table.columns, bool(equation.random))
     for name in equation.variables:
         variable = equation.encoder.variables[name]

@@ -82,7 +82,8 @@ class Result(Record):
         >>> result.predict(pd.DataFrame({"enso": [1.0]})).round().tolist()
         [1.0]
         """
-        return self._predictor.predict(self.fit, data, offset, linear, random_effects)
+        match = self.options.get("match")
+        return self._predictor.predict(self.fit, data, offset, linear, random_effects, match)
 
     def summary(self) -> str:
         """Give the model, the ranked terms and any warnings, as text.

@@ -89,6 +89,7 @@ def select_by(
             tasks = Tasks(plan, calls, (tuple(map(len, batches)),), grid.shape, coords)
         result = _dataset(selector, tasks, by, runner, eager=options.progress is True)
     result.attrs = {"formula": formula, "dask_evalue_version": __version__}
+    result.attrs |= {"match": options.match} if options.match else {}
     # A lazy Dataset goes to whichever client is the default, so any other must start it now.
     default = getattr(dask.base.get_scheduler(), "__self__", None)
     return result if options.client in (None, default) else options.client.persist(result)

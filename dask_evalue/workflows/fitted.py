@@ -33,7 +33,7 @@ from dask_evalue.workflows.selecting import select_design
 from dask_evalue.workflows.setup import Notes, pose
 
 _INCOMPLETE = "Every row of the fit needs finite scores and a group, but some lack it."
-_NEED_ROWS = ("family", "weights", "offset", "na_values", "refit", "screen", "checkpoint")
+_NEED_ROWS = ("family", "weights", "offset", "na_values", "match", "refit", "screen", "checkpoint")
 
 
 def select_from(fitted: Any, options: Options, given: list[str]) -> Result:

@@ -35,7 +35,7 @@ def select_table(formula: str, data: Any, options: Options) -> Result:
         table, binding = open_and_bind(formula, data, options, runner)
         sources = [(data, table, binding.partitions(table))]
         if options.validation is not None:
-            held_out = open_table(options.validation, options.na_values)
+            held_out = open_table(options.validation, options.na_values, options.match)
             sources.append((options.validation, held_out, binding.partitions(held_out)))
         if options.checkpoint is not None:
             identity = [data_identity(*source, runner) for source in sources]
@@ -50,6 +50,8 @@ def select_matrix(
 ) -> Result:
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, but it is {intercept!r}.")
+    if options.match:
+        raise ValueError("match is for a grid beside stations, and arrays have none. Use select.")
     if named := [role for role, value in options.roles.items() if isinstance(value, str)]:
         raise TypeError(f"With arrays, {listing(named)} must be an array too, not a column's name.")
     with Runner(options.client, options.progress) as runner:

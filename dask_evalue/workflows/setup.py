@@ -46,7 +46,13 @@ def open_and_bind(
         raise TypeError(f"The formula, {data!r}, must come before the data. Swap the two.")
     roles = {r: v if isinstance(v, str) else array_column(r) for r, v in options.roles.items()}
     arrays = {roles[r]: v for r, v in options.roles.items() if not isinstance(v, str)}
-    table = attach(open_table(data, options.na_values), arrays, runner.scan)
+    table = open_table(data, options.na_values, options.match)
+    if options.match and "match" not in getattr(getattr(table, "dataset", None), "encoding", ()):
+        raise ValueError(
+            f"match={options.match!r} needs a list with an archive of stations and one of a grid, "
+            "each with its latitude and longitude, but the data are not that. Leave it out."
+        )
+    table = attach(table, arrays, runner.scan)
     binding = bind(formula, table, options.na_values, roles, **reading)
     if binding.formula.random and type(find_model(options.family)) is not Linear:
         raise ValueError(

@@ -3,11 +3,9 @@
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from dask_evalue.errors import TooFewRowsError, listing, warn
-from dask_evalue.io.archive.conventions import is_date
 from dask_evalue.io.archive.mosaic import Mosaic
 
 
@@ -40,6 +38,9 @@ def check_repetition(
     dataset: xr.Dataset, response: Sequence[str], names: Sequence[str], by: Collection[Hashable]
 ) -> None:
     """Each value of the response is at most one row, or the user is told."""
+    refusals = [dataset[name].encoding.get("not_a_response") for name in response]
+    if all(refusals):  # it has been spread over finer rows
+        raise ValueError(refusals[0])
     own = {dim for name in response for dim in dataset[name].dims}
     extra = {
         dim: name
@@ -57,7 +58,8 @@ def check_repetition(
     if extra.keys() - beside:
         raise ValueError(
             f"Archives are joined on the axes that they share, but {found}, so each of its values "
-            "would be paired with all of them. Reduce them with .sel, .interp or .mean; or, if "
+            "would be paired with all of them. For a grid beside stations, pass match='nearest' or "
+            "'linear'. Else reduce them with .sel or .mean; or, if "
             f"one is the response's {listing(sorted(map(str, own)))} by another name, rename it."
         )
     warn(
@@ -81,8 +83,6 @@ def check_overlap(dataset: xr.Dataset, mosaics: Sequence[Mosaic]) -> None:
             continue
         labels = dataset[dim].to_index()
         if counts.max() == len(covered):
-            if is_date(dataset[dim].variable):
-                _warn_of_steps({name: labels[np.unique(p)] for name, p in covered.items()})
             continue
         spans = {f"{labels[p.min()]} to {labels[p.max()]}": name for name, p in covered.items()}
         detail = "; ".join(f"{name!r} runs from {span}" for span, name in spans.items())
@@ -90,17 +90,6 @@ def check_overlap(dataset: xr.Dataset, mosaics: Sequence[Mosaic]) -> None:
             f"No value of {dim!r} has all of {listing(covered)}: the archives' labels never meet"
             f"{f' ({detail})' if dim in dataset.indexes else ''}. Label them alike with "
             "assign_coords, to the hour if they are times, or resample one to the other's step."
-        )
-
-
-def _warn_of_steps(times: Mapping[str, pd.Index]) -> None:
-    days = {name: pd.to_timedelta(np.diff(t)).days for name, t in times.items() if len(t) > 3}
-    monthly = [name for name, steps in days.items() if steps.isin(range(28, 32)).all()]
-    daily = [name for name, steps in days.items() if np.median(steps) <= 1]
-    if monthly and daily:
-        warn(
-            f"{listing(monthly)} is monthly and {listing(daily)} is daily or finer, so only one "
-            "time in each month has both, and the others are left out. Resample one of them."
         )
 
 

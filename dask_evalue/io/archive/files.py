@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,6 @@ import xarray as xr
 
 from dask_evalue.errors import listing, require, warn
 from dask_evalue.io.archive.decoding import decode_file, decode_rest
-from dask_evalue.io.archive.merge import merge
-from dask_evalue.io.archive.mosaic import Mosaic
 from dask_evalue.io.archive.ragged import expand_ragged
 from dask_evalue.io.files import WEB, File
 from dask_evalue.warning_filters import filters_kept
@@ -24,14 +22,9 @@ with filters_kept():
 Shapes = dict[str, tuple[int, ...]]
 
 
-def open_archives(sources: Sequence[Any]) -> tuple[xr.Dataset, dict[str, Mosaic]]:
-    """One Dataset from files, zarr groups and Datasets, and the variables that span several."""
-    archives = {}
-    for number, source in enumerate(sources, 1):
-        listed = f"item {number} of the list" if len(sources) > 1 else "the Dataset"
-        where = source.url if isinstance(source, File) else listed
-        archives[where] = expand_ragged(_open(source, where), where)
-    return merge(archives) if len(archives) > 1 else (archives[where], {})
+def open_archive(source: Any, where: str) -> xr.Dataset:
+    """From a file, a zarr group or store, or a Dataset."""
+    return expand_ragged(_open(source, where), where)
 
 
 def _open(source: Any, where: str) -> xr.Dataset:

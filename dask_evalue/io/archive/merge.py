@@ -11,16 +11,22 @@ import xarray as xr
 from dask_evalue.errors import listing
 from dask_evalue.io.archive import ragged
 from dask_evalue.io.archive.alignment import PLACE, RULE, Archives, as_index, join_keys, unify_names
-from dask_evalue.io.archive.conventions import find_axes, only
+from dask_evalue.io.archive.conventions import find_axes, is_date, only
 from dask_evalue.io.archive.mosaic import Mosaic, Part, lazy_variable, make_mosaic
+from dask_evalue.io.archive.steps import Timing, on_one_step, with_time_dims
+from dask_evalue.io.periods import Lookup, find_period, finer_data_error
+
+_SAMPLE = 100_000  # observations, from which their step is judged
 
 
 def merge(archives: Archives) -> tuple[xr.Dataset, dict[str, Mosaic]]:
     """One Dataset, and the mosaics behind those variables that need one."""
-    if all(map(ragged.is_single_station, archives.values())):
-        archives = {source: ragged.with_station_dim(d) for source, d in archives.items()}
+    if len(archives) == 1:
+        return next(iter(archives.values())), {}
+    if len(single := [s for s, d in archives.items() if ragged.is_single_station(d)]) > 1:
+        archives = {**archives, **{s: ragged.with_station_dim(archives[s]) for s in single}}
     if not any(ragged.observation_dim(d) or ragged.is_incomplete(d) for d in archives.values()):
-        return _join(unify_names(archives))
+        return _join(on_one_step(unify_names(with_time_dims(archives))))
     # Stations with times of their own are joined observation by observation.
     dim = next(filter(None, map(ragged.observation_dim, archives.values())), "observation")
     flat, others = {}, {}
@@ -94,12 +100,26 @@ def _looked_up(dataset: xr.Dataset, source: str, flat: xr.Dataset) -> dict[Hasha
             continue
         dim, labels = dataset[name].dims[0], as_index(dataset[name].variable)
         wanted = flat.variables[only(find_axes(flat), axes[name])]
-        _union(dim, {source: labels, "the observations": as_index(wanted[:1])})
-        locate = partial(_locate, labels, wanted.encoding.get("dtype", int))
+        timing = Timing.of({source: dataset}, name) if is_date(dataset[name].variable) else None
+        lookup = Lookup.of(labels, None)
+        if timing and timing.period:
+            lookup = Lookup.of(timing.clocks[source], timing.period)
+            _union(dim, {source: labels})
+        else:
+            _union(dim, {source: labels, "the observations": as_index(wanted[:1])})
+        own = find_period(as_index(wanted[:_SAMPLE])) if timing and is_date(wanted) else None
+        if timing and own and timing.coarseness < own.months:
+            raise finer_data_error("the stations' archive", own, source, name)
+        refusal = (
+            f"Beside stations with times of their own, the response must be theirs, but it is in "
+            f"{source}, and would be repeated. Average the stations first."
+        )
+        locate = partial(_locate, lookup, wanted.encoding.get("dtype", int))
         index = xr.Variable(wanted.dims, ragged.chunked(wanted).data.map_blocks(locate, dtype=int))
         for other, array in dataset.data_vars.items():
             if array.dims == (dim,) and other != name and str(other) not in axes:
                 found[other] = ragged.gather(array.variable, dim, index)
+                found[other].encoding["not_a_response"] = refusal
     if not found or found.keys() & flat.variables.keys():
         raise ValueError(
             f"Beside stations with times of their own, an archive must hold other variables over "
@@ -109,10 +129,10 @@ def _looked_up(dataset: xr.Dataset, source: str, flat: xr.Dataset) -> dict[Hasha
     return found
 
 
-def _locate(labels: pd.Index, stored: Any, values: np.ndarray) -> np.ndarray:
+def _locate(lookup: Lookup, stored: Any, values: np.ndarray) -> np.ndarray:
     present, places = pd.notna(values), np.full(len(values), -1)
     wanted = as_index(xr.Variable("row", values[present], encoding={"dtype": stored}))
-    places[present] = labels.get_indexer(wanted)
+    places[present] = lookup(wanted)
     return places
 
 
