@@ -71,7 +71,9 @@ def compare(folder):
         de.select(formulas["archive"], warm.chunk(station=1))  # the workers' imports
         before, seconds, coef = health(client), {}, {}
         for name, formula in formulas.items():
-            seconds[name], result = timed(lambda f=formula, n=name: de.select(f, folder / f"{n}.zarr"))
+            seconds[name], result = timed(
+                lambda f=formula, n=name: de.select(f, folder / f"{n}.zarr")
+            )
             coef[name] = result.full.coef.to_numpy()
         after = health(client)
     np.testing.assert_allclose(coef["archive"], coef["ready"], atol=1e-9)
@@ -91,10 +93,15 @@ def main():
         "by time": (n_stations, max(1, CHUNK_VALUES // n_stations)),
         "by both": (CHUNK_VALUES // 120, 120),
     }
-    print(f"{n_stations:,} stations by {MONTHS:,} months; {WORKERS} workers of {WORKER_MEGABYTES} MB")
+    print(
+        f"{n_stations:,} stations by {MONTHS:,} months; {WORKERS} workers of {WORKER_MEGABYTES} MB"
+    )
     found = {}
     for name, chunks in layouts.items():
-        with tempfile.TemporaryDirectory() as folder, dask.config.set({"evalue.block-size": "16MiB"}):
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            dask.config.set({"evalue.block-size": "16MiB"}),
+        ):
             write(Path(folder), n_stations, chunks)
             found[name] = compare(Path(folder))
     show(pd.DataFrame(found).T)

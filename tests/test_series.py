@@ -256,3 +256,30 @@ def test_irregular_times_are_refused():
     data = stations().assign_coords(time=pd.Timestamp("2000") + pd.to_timedelta(days, "D"))
     with pytest.raises(ValueError, match="from 10 days to 11 days apart"):
         de.select("y ~ lag(x, 1)", data)
+
+
+@pytest.mark.parametrize("freq", ["MS", "D"])
+@pytest.mark.parametrize("shape", [lambda data: data, long, lambda d: dd.from_pandas(long(d), 3)])
+def test_a_joined_index_has_its_own_whole_record(shape, freq):
+    index = stations(240)["index"]
+    data = stations(40 if freq == "MS" else 400, freq=freq)[["y"]]
+    data["time"] = pd.date_range("2005-01-01", periods=data.sizes["time"], freq=freq)
+    data = data.sel(time=data.time.dt.season == "DJF")
+    filled = anomaly(index).resample(time=freq).ffill()
+    right = data.assign(a=lag(filled, 35), b=running_mean(index.resample(time=freq).ffill(), 9))
+    right = smf.ols("y ~ a + b", long(right)).fit()
+    result = de.select("y ~ lag(anomaly(index), 35) + running_mean(index, 9)", [shape(data), index])
+    assert result.n_rows == data.y.size
+    assert_allclose(result.full.coef, right.params)
+
+
+def test_the_right_value_for_a_division_in_florida(real_data):
+    rain = xr.open_dataset(real_data / "climdiv_prcp.nc")
+    rain = rain.isel(instance=np.flatnonzero(rain["instance_name"] == b"0803"))
+    result = de.select(
+        "anomaly(climdiv_prcp_inches) ~ lag(anomaly(nino34), 1)",
+        [rain, de.read_index(real_data / "nina34.data", name="nino34")],
+        subset="season == 'DJF'",
+    )
+    assert result.n_rows == 208
+    assert_allclose(result.full.coef, [0.08761323, 0.57964972], rtol=1e-6)

@@ -110,7 +110,10 @@ class Spacing:
             step = float(np.gcd.reduce(gaps.astype(np.int64)))
         else:
             step = float(gaps.sum() / np.round(gaps / gaps.min()).sum())
-        clock, counts = Clock(roomy[0], step, float(ticks[0]), self.calendar), (ticks - ticks[0]) / step
+        clock, counts = (
+            Clock(roomy[0], step, float(ticks[0]), self.calendar),
+            (ticks - ticks[0]) / step,
+        )
         single = np.mean(np.round(gaps / step) == 1)
         if regular and (not single or abs(counts - np.round(counts)).max() > _OFF_STEP):
             raise ValueError(

@@ -45,7 +45,7 @@ class _Attached:
     stamp = None
 
     def __init__(self, table: Table, arrays: Mapping[str, Any], scan: Scan) -> None:
-        self.table, self.scan = table, scan
+        self.table, self.scan, self.records = table, scan, getattr(table, "records", {})
         self.arrays = {name: unwrap(array, name) for name, array in arrays.items()}
         self.indexes = {name: a.index for name, a in arrays.items() if _is_series(a)}
         self.columns = dict(table.columns) | {

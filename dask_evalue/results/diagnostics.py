@@ -10,7 +10,6 @@ from dask_evalue.arrays import Array
 from dask_evalue.formula.calendars import year_length
 from dask_evalue.formula.clock import Spacing
 from dask_evalue.io.variables import calendar_of
-from dask_evalue.results.intervals import Noise
 from dask_evalue.results.plots import FULL, REJECTED, SELECTED, _new_axes, _pyplot, _text
 from dask_evalue.results.record import Record
 from dask_evalue.results.residual_sample import sample_residuals
@@ -24,8 +23,8 @@ _BINS = 20
 _EARTH_KM = 6371.0
 
 
-def plot_diagnostics(result: Record, data: Any, noise: Noise | None) -> Any:
-    sample = sample_residuals(result, data)
+def plot_diagnostics(result: Record, data: Any) -> Any:
+    sample, noise = sample_residuals(result, data), result._noise
     rows, label = sample.rows.copy(), "observed − fitted"
     observed, fitted, weight = rows[["observed", "fitted", "weight"]].to_numpy().T
     rows["residual"] = (observed - fitted) * np.sqrt(weight)

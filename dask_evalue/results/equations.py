@@ -34,9 +34,10 @@ class FormulaModel:
     weights: Expression | None = None
     subset: Expression | None = None
     history: History | None = None
+    match: str | None = None
 
     @classmethod
-    def of(cls, design: FormulaDesign) -> "FormulaModel":
+    def of(cls, design: FormulaDesign, match: str | None) -> "FormulaModel":
         """Options that came as arrays are left out, since new data do not hold them."""
         builder, binding = design.builder, design.builder.binding
         weights = binding.weights if binding.weights and not _is_array(binding.weights) else None
@@ -49,6 +50,7 @@ class FormulaModel:
             weights,
             binding.subset,
             design.history,
+            match,
         )
 
     def open(self, data: Any, names: Iterable[str]) -> tuple[Table, list[str]]:
@@ -57,7 +59,9 @@ class FormulaModel:
         history = self.history and self.history.only(variables)
         stored = [*variables.values(), *(history.inputs.values() if history else ())]
         codes: Codes = {variable.column: variable.codes for variable in stored if variable.codes}
-        table = extend_as_fitted(open_table(data, codes), history, scan_alone, lazy=True)
+        table = extend_as_fitted(
+            open_table(data, codes, self.match), history, scan_alone, lazy=True
+        )
         columns = list(dict.fromkeys(variable.column for variable in variables.values()))
         require_columns(columns, table.columns, bool(self.groupings))
         for variable in variables.values():

@@ -175,6 +175,7 @@ def encode_design(model: FormulaModel | ArrayModel, arrays: Arrays) -> Document:
         ],
         **{part: _encode_factor(getattr(model, part)) for part in _PARTS if getattr(model, part)},
         **({"history": encode_history(model.history, arrays)} if model.history else {}),
+        **({"match": model.match} if model.match else {}),
     }
 
 
@@ -196,7 +197,8 @@ def decode_design(stored: Document, arrays: Arrays) -> FormulaModel | ArrayModel
     terms, offsets = map(_decode_term, stored["terms"]), map(_decode_factor, stored["offsets"])
     parts: Document = {part: _decode_factor(stored[part]) for part in _PARTS if part in stored}
     history = decode_history(stored["history"], arrays) if "history" in stored else None
-    return FormulaModel(encoder, tuple(terms), tuple(offsets), groupings, **parts, history=history)
+    parts |= {"history": history, "match": stored.get("match")}
+    return FormulaModel(encoder, tuple(terms), tuple(offsets), groupings, **parts)
 
 
 def _encode_factor(factor: Expression) -> Document:

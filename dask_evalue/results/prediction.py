@@ -59,7 +59,7 @@ class Predictor:
             rows = self._rows(fit, data, offset, random_effects, ("eta", "variance", "weight"))
             return map_columns(interval, ("prediction", "lower", "upper"), rows)
         if isinstance(self.model, ArrayModel) and not hasattr(data, "columns"):
-            self._check_offset(offset)
+            self.check_offset(offset)
             eta = _on_array(self.model, fit, data, False)[:, 0]
             eta, mean = eta if offset is None else eta + offset, partial(inverse_link, link)
             return eta.map_blocks(mean, dtype=float) if hasattr(eta, "map_blocks") else mean(eta)
@@ -67,6 +67,9 @@ class Predictor:
         return map_columns(partial(_mean, link), ("prediction",), rows)["prediction"]
 
     def residuals(self, fit: Fit, data: Any, offset: Any, random_effects: bool) -> Any:
+        if isinstance(self.model, ArrayModel):
+            X, y = self.pair(data)
+            return y - self.predict(fit, X, offset, False, random_effects)
         self.with_response()
         rows = self._rows(fit, data, offset, random_effects, ("eta", "observed"))
         return map_columns(partial(_residual, self.known_link()), ("residual",), rows)["residual"]
@@ -78,15 +81,21 @@ class Predictor:
             )
         return self.link
 
+    @staticmethod
+    def pair(data: Any) -> tuple[Any, Any]:
+        if not isinstance(data, tuple | list) or len(data) != 2:
+            raise TypeError("This result was made from arrays, so its data must be a pair (X, y).")
+        return data[0], data[1] if dask.is_dask_collection(data[1]) else np.asarray(data[1], float)
+
     def with_response(self) -> FormulaModel:
         if isinstance(self.model, ArrayModel) or self.model.response is None:
             raise ValueError(
-                "Residuals need the formula's response, which a result from arrays, or one saved "
-                "by an earlier version, does not know. Subtract predict(data) from the response."
+                "Residuals need the formula's response, which a result saved by an earlier "
+                "version does not have. Subtract predict(data) from the response."
             )
         return self.model
 
-    def _check_offset(self, offset: Any) -> None:
+    def check_offset(self, offset: Any) -> None:
         if (offset is not None) != self.needs_offset:
             raise ValueError(
                 "predict takes offset= exactly when the fit's offset was an array, and here it "
@@ -97,7 +106,7 @@ class Predictor:
         self, fit: Fit, data: Any, offset: Any, random_effects: bool, outputs: Sequence[str]
     ) -> Any:
         """A frame or a Dataset of `outputs`."""
-        self._check_offset(offset)
+        self.check_offset(offset)
         if isinstance(self.model, ArrayModel):
             rows = _array_rows(self.model, fit, data, "variance" in outputs)
         else:

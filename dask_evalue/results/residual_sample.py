@@ -1,6 +1,6 @@
 """A fit's residuals with their times and places: all of them, or whole stations if too many."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dask_evalue.arrays import scramble
+from dask_evalue.design.series.extending import stored_columns
 from dask_evalue.errors import TooFewRowsError
 from dask_evalue.formula.condition import holds
 from dask_evalue.io.axes import Axes, find_axes
@@ -48,16 +49,16 @@ def sample_residuals(result: Record, data: Any) -> Sample:
         return _sample(rows.assign(weight=1.0))
     predictor.check_offset(None)
     model = predictor.with_response()
-    equation, parts = model.equation(result.fit, True), (model.response, model.weights, model.subset)
+    equation, parts = (
+        model.equation(result.fit, True),
+        (model.response, model.weights, model.subset),
+    )
     names = [*equation.variables, *(name for part in parts if part for name in part.variables)]
     table, columns = model.open(data, names)
-    source = getattr(table, "source", table)
-    inputs = [v.column for v in table.history.inputs.values()] if source is not table else []  # type: ignore[attr-defined]
-    used = [name for name in (*columns, *inputs) if name in source.columns]
-    axes = find_axes(source, used, _declared(result.options), {})
+    axes = find_axes(*stored_columns(table, columns), _declared(result.options), {})
     columns = list(dict.fromkeys([*columns, *axes.columns]))
     labels = [name for name in columns if table.columns[name].kind == "text"]
-    look = partial(_look, model.bare(), equation, predictor.known_link(), axes)
+    look = partial(_look, replace(model, history=None), equation, predictor.known_link(), axes)
     sample = scan_alone("residuals", table.partitions(columns, labels), look)
     if sample is None:
         within = f" that meet the fit's subset, {model.subset.text}" if model.subset else ""
@@ -68,7 +69,9 @@ def sample_residuals(result: Record, data: Any) -> Sample:
 def _declared(options: dict[str, Any]) -> dict[str, Any]:
     """The columns that the fit named. Dependence that it was told to ignore is looked for too."""
     space = options.get("space")
-    named = dict(zip(("lat", "lon"), space, strict=True)) if type(space) in (list, tuple) else {"station": space}  # type: ignore[arg-type]
+    named = {"station": space}
+    if isinstance(space, list | tuple):
+        named = dict(zip(("lat", "lon"), space, strict=True))
     named["time"] = options.get("time")
     return {role: name for role, name in named.items() if name not in (None, "auto", "(array)")}
 

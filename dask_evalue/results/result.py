@@ -94,8 +94,7 @@ class Result(Record):
         """
         predictor, bounds = self._predictor, None
         if interval is not None:
-            df = self.n_rows - len(self.coef)
-            bounds = Interval.of(interval, self.family, predictor.known_link(), self.fit.scale, df)
+            bounds = Interval.of(interval, self._noise, predictor.known_link())
         return predictor.predict(self.fit, data, offset, linear, random_effects, bounds)
 
     def residuals(self, data: Any, *, random_effects: bool = True, offset: Any = None) -> Any:
@@ -104,7 +103,7 @@ class Result(Record):
         Parameters
         ----------
         data, random_effects, offset
-            As for `predict`. The data must have the response too.
+            As for `predict`. The data must have the response too; for arrays, give (X, y).
 
         Examples
         --------
@@ -125,13 +124,26 @@ class Result(Record):
 
         return summarise(self)
 
-    def plot(self, kind: str = "evalues", *, ax: Any = None) -> Any:
+    def plot(self, kind: str = "evalues", *, ax: Any = None, data: Any = None) -> Any:
         """Draw the ranked "evalues", or their "path" over τ, and give the Axes.
+
+        "diagnostics" gives a Figure of the selected model's residuals in `data`: against the fit
+        and the date, their quantiles, and their correlation by lag and by distance.
 
         Examples
         --------
         >>> ax = result.plot("path")
+        >>> figure = result.plot("diagnostics", data=data)
         """
+        if (kind == "diagnostics") != (data is not None) or (data is not None and ax is not None):
+            raise ValueError(
+                "A result holds no rows, so plot('diagnostics') needs data=. It makes its own "
+                "Figure, and takes no ax=. The other kinds take no data."
+            )
+        if kind == "diagnostics":
+            from dask_evalue.results.diagnostics import plot_diagnostics
+
+            return plot_diagnostics(self, data)
         from dask_evalue.results.plots import plot_result
 
         return plot_result(self, kind, ax)

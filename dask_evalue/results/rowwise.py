@@ -12,6 +12,7 @@ import pandas as pd
 from dask.task_spec import Task
 
 from dask_evalue.arrays import Array
+from dask_evalue.design.series.extending import stored_columns
 from dask_evalue.io.nodes import array_node
 from dask_evalue.io.stored import is_instance
 from dask_evalue.io.table import Partitions, Piece
@@ -115,9 +116,7 @@ def _dataset(
 
     grid, dataset, variables = partitions.grid or {}, table.dataset, {}
     # The answer is laid out as the largest variable is.
-    history = getattr(table, "history", None)
-    inputs = [variable.column for variable in history.inputs.values()] if history else []
-    stored = [dataset[name] for name in (*columns, *inputs) if name in dataset.variables]
+    stored = [dataset[name] for name in stored_columns(table, columns)[1]]
     lead = max(stored, key=lambda array: array.ndim, default=xr.DataArray())
     boxes = list(itertools.product(*map(enumerate, grid.values())))
     for output in outputs:

@@ -167,7 +167,9 @@ def _predictor(found: ResampledFit, design: Design, summary: DataSummary) -> Pre
     for name, calendar in summary.calendars:
         variables[name] = replace(variables[name], calendar=calendar)
     encoder = replace(builder.encoder, variables=variables)
-    return Predictor(replace(FormulaModel.of(design), encoder=encoder), link, needs_offset)
+    return Predictor(
+        replace(FormulaModel.of(design, options.match), encoder=encoder), link, needs_offset
+    )
 
 
 @cache

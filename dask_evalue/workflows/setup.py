@@ -1,6 +1,7 @@
 """The steps that every workflow takes before it fits anything."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,12 +9,14 @@ from dask_evalue import settings
 from dask_evalue.design.binding import Binding, bind
 from dask_evalue.design.formula_design import FormulaDesign
 from dask_evalue.design.protocol import Design, Layout
-from dask_evalue.design.series.extending import extend
+from dask_evalue.design.series.extending import extend, stored_columns
 from dask_evalue.errors import listing, warn
 from dask_evalue.execution.checkpoint import Checkpoint
 from dask_evalue.execution.runner import Runner
+from dask_evalue.formula.history import Window
 from dask_evalue.formula.parsing import parse_terms, term_name
 from dask_evalue.io.attached import attach
+from dask_evalue.io.axes import find_axes
 from dask_evalue.io.digest import digest
 from dask_evalue.io.sources import open_table
 from dask_evalue.io.table import Partitions, Table
@@ -25,7 +28,7 @@ from dask_evalue.procedure.problem import Problem
 
 
 def array_column(role: str) -> str:
-    """The column that an array passed as weights, offset or groups becomes."""
+    """The column that an array passed as an option becomes."""
     return f"{role}="
 
 
@@ -48,17 +51,27 @@ def open_and_bind(
     runner: Runner,
     *,
     lazy: bool = False,
+    window: Window | None = None,
     **reading: Sequence[str],
 ) -> tuple[Table, Binding]:
     """With `lazy`, an archive's annual cycles are left to be learnt when they are needed."""
     if not isinstance(formula, str) and isinstance(data, str) and "~" in data:
         raise TypeError(f"The formula, {data!r}, must come before the data. Swap the two.")
-    roles = {r: v if isinstance(v, str) else array_column(r) for r, v in options.roles.items()}
-    arrays = {roles[r]: v for r, v in options.roles.items() if not isinstance(v, str)}
-    table = attach(open_table(data, options.na_values), arrays, runner.scan)
-    time, stations = _axes(table)
-    by = reading.get("not_in_dot", ())
-    series = partial(extend, time=time, stations=stations, by=by, scan=runner.scan)
+    columns = {role: array_column(role) for role in options.arrays}
+    roles, axes = (
+        {role: columns.get(role, name) for role, name in given.items()}
+        for given in (options.roles, options.axes)
+    )
+    arrays = {columns[role]: array for role, array in options.arrays.items()}
+    table = open_table(data, options.na_values, options.match)
+    if options.match and "match" not in getattr(getattr(table, "dataset", None), "encoding", ()):
+        raise ValueError(
+            f"match={options.match!r} needs a list with an archive of stations and one of a grid, "
+            "each with its latitude and longitude, but the data are not that. Leave it out."
+        )
+    table = attach(table, arrays, runner.scan)
+    apart = reading.get("not_in_dot", ())
+    series = partial(extend, declared=axes, by=apart, scan=runner.scan)
     table, binding = bind(
         formula, table, options.na_values, roles, subset=options.subset, extend=series, **reading
     )
@@ -67,18 +80,11 @@ def open_and_bind(
             f"Random terms need family='gaussian', but it is {find_model(options.family).name}. "
             "Remove them, and pass groups= to resample whole groups instead."
         )
+    source, stored = stored_columns(table, binding.columns)
+    binding = binding.along(find_axes(source, stored, axes, options.na_values, apart))
     if hasattr(table, "learning"):
-        table = table.learning(None, None if lazy else runner.compute)
-    return table, binding
-
-
-def _axes(table: Table) -> tuple[str | None, list[str]]:
-    dates = [n for n, c in table.columns.items() if c.axis == "time"] or [
-        n for n, c in table.columns.items() if c.kind == "date"
-    ]
-    return (dates[0] if len(dates) == 1 else None), [
-        n for n, c in table.columns.items() if c.axis == "station" or n == "station"
-    ]
+        table = table.learning(window, None if lazy else runner.compute)
+    return table, replace(binding, window=window)
 
 
 def data_identity(data: Any, table: Table, partitions: Partitions, runner: Runner) -> str:

@@ -13,6 +13,7 @@ from dask_evalue.errors import listing
 from dask_evalue.formula.clock import Spacing, repeated_times
 from dask_evalue.formula.history import YEAR, History
 from dask_evalue.formula.operations import Operation
+from dask_evalue.io.axes import find_axes
 from dask_evalue.io.table import Piece, Scan, Table
 from dask_evalue.io.variables import Variable
 
@@ -22,30 +23,34 @@ def extend(
     operations: Mapping[str, Operation],
     variables: Mapping[str, Variable],
     *,
-    time: str | None,
-    stations: Sequence[str],
+    declared: Mapping[str, str | None],
     by: Sequence[str],
     scan: Scan,
 ) -> Any:
     """The table's anomalies have no cycles yet: its `learning` finds them.
 
-    The columns `by` tell series apart where `stations` are not enough.
+    `declared` is as for `find_axes`, but an axis is looked for even if dependence along it is to be
+    ignored. The columns `by` tell series apart where the stations are not enough.
     """
-    if time is None:
+    named = {role: name for role, name in declared.items() if name}
+    axes = find_axes(table, [variable.column for variable in variables.values()], named, {})
+    if axes.time is None:
         dates = [name for name, column in table.columns.items() if column.kind == "date"]
         raise ValueError(
             f"{next(iter(operations))} goes by time, never by the order of rows, but no column is "
             f"known to be the time. Name it with time={f', from {listing(dates)}' * bool(dates)}."
         )
-    dated = table.columns[time].kind == "date"
+    time, dated = axes.time.column, axes.time.kind == "date"
+    by = [name for name in by if name in table.columns and name != time]
+    stations = [v.column for v in axes.station] or by or [v.column for v in axes.place]
     anomalies = [name for name, op in operations.items() if op.function == "anomaly"]
-    if table.columns[time].kind == "text" or (anomalies and not dated):
+    if anomalies and not dated:
         raise ValueError(
-            f"{(anomalies or list(operations))[0]} needs dates{' or numbers' * (not anomalies)}, "
-            f"but {time!r} holds {table.columns[time].kind}. Convert it, as with pd.to_datetime."
+            f"{anomalies[0]} needs dates, to know the time of year, but {time!r} holds numbers. "
+            "Convert it, as with pd.to_datetime."
         )
     regular, clock = len(anomalies) < len(operations), None
-    if _has_time_axis(table, time, stations):
+    if _has_time_axis(table, time, [variable.column for variable in axes.station]):
         from dask_evalue.design.series.archive import SeriesArchive, axis_times
 
         times = axis_times(table, time)  # type: ignore[arg-type]
@@ -53,10 +58,10 @@ def extend(
             raise ValueError(f"The axis {time!r} must have no missing time. Drop those steps.")
         clock = Spacing.of(times, np.zeros(len(times), np.int64), dated).clock(time, regular)
         build: Any = SeriesArchive
+        stations = [variable.column for variable in axes.station]
     else:
-        by = [name for name in by if name in table.columns and name not in (time, *stations)]
-        choices = dict.fromkeys([tuple(stations or by), (*stations, *by)])
-        for stations in choices:
+        choices = dict.fromkeys([tuple(stations), tuple(dict.fromkeys([*stations, *by]))])
+        for stations in map(list, choices):
             look = partial(_spacing, Placing.of(table, time, stations), dated)
             spacing = scan("times", table.partitions([time, *stations], stations), look)
             if clock := spacing.clock(time, regular):
@@ -86,8 +91,17 @@ def extend_as_fitted(table: Table, history: History | None, scan: Scan, lazy: bo
 
         return SeriesArchive(table, history).applying()  # type: ignore[arg-type]
     labels = (name for cycle in history.cycles.values() for name in cycle.columns)
-    stations = tuple(dict.fromkeys([*labels, *history.stations]))
+    stations = tuple(dict.fromkeys([*labels, *filter(table.columns.get, history.stations)]))
     return SeriesRows(table, replace(history, stations=stations), scan, lazy)
+
+
+def stored_columns(table: Any, columns: Sequence[str]) -> tuple[Table, list[str]]:
+    """The table that was extended, if any was, and the columns of it behind `columns`."""
+    if not hasattr(table, "history"):
+        return table, list(columns)
+    made = table.history.only(name for name in columns if name in table.history.operations)
+    inputs = [variable.column for variable in made.inputs.values()]
+    return table.source, [*(name for name in columns if name not in made.operations), *inputs]
 
 
 def _has_time_axis(table: Table, time: str, stations: Sequence[str]) -> bool:

@@ -45,12 +45,16 @@ class Record:
 
 def find_records(table: Any, history: History) -> dict[str, Record]:
     """By the name of the variable."""
-    joined = getattr(table, "records", {})
-    return {
-        name: Record(joined[v.column][0], as_series(v.read(joined[v.column][1])))
-        for name, v in history.inputs.items()
-        if v.column in joined and v.kind != "date"
-    }
+    joined, found = dict(getattr(table, "records", {})), {}
+    for name, stored in getattr(getattr(table, "dataset", None), "variables", {}).items():
+        joined |= {name: stored.encoding["record"]} if "record" in stored.encoding else {}
+    for name, variable in history.inputs.items():
+        if variable.column in joined and variable.kind != "date" and history.clock.unit != "number":
+            lookup, values = joined[variable.column]
+            # Times that are matched exactly say nothing of a whole day or month.
+            if lookup.period or history.clock.unit not in ("month", "day"):
+                found[name] = Record(lookup, as_series(variable.read(np.asarray(values))))
+    return found
 
 
 def learn_from_records(history: History, records: Mapping[str, Record]) -> dict[str, Cycle]:
