@@ -104,7 +104,7 @@ class FormulaDesign:
     ) -> None:
         self.history = history  # apart from the builder, which goes to every task
         self.builder, self.partitions, self.layout = builder, partitions, builder.layout
-        self.tiles = [np.arange(len(self.layout.columns))]
+        self.tiles, self.axes = [np.arange(len(self.layout.columns))], builder.binding.axes
 
     @classmethod
     def learn(

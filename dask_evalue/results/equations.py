@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dask_evalue.arrays import Array
 from dask_evalue.design.encoder import Coded, Encoder, Grouping, Values
@@ -148,7 +147,7 @@ class Spread:
     def of(cls, model: FormulaModel, fit: Fit, equation: Equation) -> "Spread":
         encoder = equation.encoder
         names = [name for term in equation.terms for name in encoder.column_names(term)]
-        covariance = covariance_of(fit).reindex(index=names, columns=names, fill_value=0.0)
+        covariance = fit.cov.reindex(index=names, columns=names, fill_value=0.0)
         # Without its effects every group is a new one, and needs no label.
         unknown = [(replace(g, group=()), np.empty(0), np.empty(0)) for g in model.groupings]
         random = [(fit.random_cov or {})[g.name].to_numpy() for g in model.groupings]
@@ -169,15 +168,6 @@ class Spread:
             new = locate(keys, encoder.labels(grouping.group, values)[1]) < 0 if len(keys) else True
             variance += new * quadratic(encoder.matrix(grouping.effects, values, size), covariance)
         return _spread_out(variance, usable)
-
-
-def covariance_of(fit: Fit) -> pd.DataFrame:
-    if fit.cov is None:
-        raise ValueError(
-            "An interval needs the coefficients' covariance, which a result saved by an earlier "
-            "version lacks. Select again."
-        )
-    return fit.cov
 
 
 def quadratic(X: Array, covariance: Array) -> Array:

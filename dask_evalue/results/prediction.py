@@ -20,7 +20,6 @@ from dask_evalue.results.equations import (
     Equation,
     FormulaModel,
     Spread,
-    covariance_of,
     quadratic,
     require_columns,
 )
@@ -159,7 +158,7 @@ def _on_array(model: ArrayModel, fit: Fit, X: Any, spread: bool) -> Any:
     known, coef = set(model.columns), fit.coef
     used = [name for name in coef.index if name in known]
     has_intercept = len(used) < len(coef)
-    covariance = covariance_of(fit).to_numpy() if spread else None
+    covariance = fit.cov.to_numpy() if spread else None
     product = partial(_product, used, model.codes, has_intercept, coef.to_numpy(), covariance)
     if hasattr(X, "columns"):
         X = X.rename(columns=str)

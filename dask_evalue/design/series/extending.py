@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dask_evalue.design.series.rows import Placing, SeriesRows
-from dask_evalue.errors import listing
+from dask_evalue.errors import TooFewRowsError, listing
 from dask_evalue.formula.clock import Spacing, repeated_times
 from dask_evalue.formula.history import YEAR, History
 from dask_evalue.formula.operations import Operation
@@ -53,6 +53,8 @@ def extend(
     if _has_time_axis(table, time, [variable.column for variable in axes.station]):
         from dask_evalue.design.series.archive import SeriesArchive, axis_times
 
+        if not all(table.dataset[v.column].size for v in variables.values()):  # type: ignore[attr-defined]
+            raise TooFewRowsError("The data must have rows, but there are none.")
         times = axis_times(table, time)  # type: ignore[arg-type]
         if pd.isna(times).any():
             raise ValueError(f"The axis {time!r} must have no missing time. Drop those steps.")
