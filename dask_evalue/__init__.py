@@ -13,6 +13,7 @@ from dask_evalue.warning_filters import filters_kept
 if TYPE_CHECKING:
     from dask_evalue.api import (
         load,
+        predict_each,
         rolling_validation,
         select,
         select_arrays,
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from dask_evalue.results.result import Result
 
 _HOMES = {
-    "api": "load rolling_validation select select_arrays select_each select_fitted",
+    "api": "load predict_each rolling_validation select select_arrays select_each select_fitted",
     "io.csv.options": "CSV",
     "io.indices": "read_index",
     "estimator": "EValueSelector",
@@ -52,6 +53,7 @@ __all__ = [
     "__version__",
     "load",
     "plot_map",
+    "predict_each",
     "read_index",
     "rolling_validation",
     "select",

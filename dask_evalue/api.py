@@ -140,6 +140,34 @@ def select_each(
     return select_by(formula, data, by, time_block, check_options(options))
 
 
+def predict_each(maps: "xr.Dataset", data: Any) -> Any:
+    """Give the mean response of each station's own selected model, lazily.
+
+    Parameters
+    ----------
+    maps : xarray.Dataset
+        From `select_each`, also after a trip through zarr. It brings its `match`, and what its
+        transforms have learnt.
+    data : DataFrame, Dataset, path or list
+        As for `select`. Indices alone, or a grid alone, are taken to every station of `maps`.
+
+    Returns
+    -------
+    DataArray or Series
+        In the shape of the data. It is NaN where a variable that the station selected is missing,
+        and for a station with no fit. A station that `maps` lacks is an error.
+
+    Examples
+    --------
+    >>> maps = de.select_each("rain ~ enso + lag(nao, 1)", archive, by="station")
+    >>> de.predict_each(maps, archive).dims
+    ('station', 'time')
+    """
+    from dask_evalue.workflows.predicting import predict_by
+
+    return predict_by(maps, data)
+
+
 @takes(DataOptions)
 def rolling_validation(
     formula: str,
@@ -149,6 +177,7 @@ def rolling_validation(
     window: int,
     periods: Sequence[Any] | None = None,
     carry: Sequence[str] | None = None,
+    by: str | Sequence[str] | None = None,
     **options: Unpack[DataOptions],
 ) -> "Validation":
     """Forecast each period from a selection on the periods before it.
@@ -165,6 +194,8 @@ def rolling_validation(
         Those to forecast. By default, all that have a full window before them.
     carry : list of str
         Columns to keep beside the predictions. By default, those that label the rows.
+    by : str or list of str
+        As for `select_each`: each station, cell or group gets its own selection and forecasts.
     {options}
 
     Returns
@@ -181,7 +212,7 @@ def rolling_validation(
     """
     from dask_evalue.workflows.rolling import validate
 
-    return validate(formula, data, over, window, periods, carry, check_options(options))
+    return validate(formula, data, over, window, periods, carry, by, check_options(options))
 
 
 def load(path: str | os.PathLike[str], *, depth: Callable[..., Any] | None = None) -> Result:

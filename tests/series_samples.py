@@ -25,7 +25,7 @@ def stations(n_times=60, n_stations=3, freq="MS", calendar="standard", seed=0, m
     data["index"] = noise()[0].drop_vars("station") + season
     data["x"] = noise() + season * xr.DataArray(np.arange(n_stations) + 2.0, dims="station")
     data["z"] = noise()
-    data["y"] = (lag(data.x, 1) - lag(data["index"], 2)).fillna(0) + noise() + season
+    data["y"] = (lag(data.x, 1) + lag(data["index"], 2)).fillna(0) + noise() + season
     data["x"] = data.x.where(rng.random(data.x.shape) >= missing)
     return data
 

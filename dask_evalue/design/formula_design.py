@@ -168,6 +168,7 @@ def _layout(binding: Binding, table: Table, encoder: Encoder, terms: Sequence[Co
         parents=_parents(terms),
         single=np.repeat(np.array(single, dtype=bool), widths),
         step=np.repeat(step, widths),
+        sets=encoder.sets,
     )
 
 

@@ -44,6 +44,11 @@ def station_keys(labels: Sequence[Any], size: int) -> Array:
 
 def find_stations(known: Array, keys: Array, labels: Sequence[Any], what: str) -> Array:
     """The place of each key among those of the fit. `labels` are beside `keys`."""
+    if not pd.Index(known.ravel()).is_unique:
+        raise ValueError(
+            f"The fit learnt {what} for each station, but some of them shared a label, so new "
+            "data cannot be matched to them. Give each its own, and fit again."
+        )
     places = locate(known.ravel(), keys)
     if (places < 0).any():
         unseen = [", ".join(str(plain(c[i])) for c in labels) for i in np.flatnonzero(places < 0)]

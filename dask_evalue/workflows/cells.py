@@ -36,7 +36,7 @@ Outputs = dict[str, Array]  # each with a row for each cell, or for each outcome
 BY_TERM = ("evalue", "reference", "coef", "stderr", "pvalue", "stability")
 DIMENSIONS = {
     **dict.fromkeys(("selected", *BY_TERM), ("term",)),
-    "column_coef": ("column",),
+    **dict.fromkeys(("column_coef", "full_coef"), ("column",)),
     **dict.fromkeys(("set_pvalue", "set_selected"), ("set",)),
     **dict.fromkeys(("tau", "r2", "n_rows", "time_block", "status", "message"), ()),
 }
@@ -63,10 +63,11 @@ class Selector:
         """One cell's. `tested` and `passing` are for `pick`."""
         layout = self.problem.layout
         n_terms, n_sets = len(layout.terms), len(self.sets)
+        n_columns = layout.intercept + len(layout.columns)
         return {
             **{name: np.zeros(n_terms, dtype=bool) for name in ("selected", "passing")},
             **{name: np.full(n_terms, np.nan) for name in (*BY_TERM, "tested")},
-            "column_coef": np.full(layout.intercept + len(layout.columns), np.nan),
+            **{name: np.full(n_columns, np.nan) for name in ("column_coef", "full_coef")},
             "set_pvalue": np.full(n_sets, np.nan),
             "set_selected": np.zeros(n_sets, dtype=bool),
             **{name: np.array(np.nan) for name in ("tau", "r2")},
@@ -156,6 +157,9 @@ def _describe(analysis: Analysis, choice: Choice, notes: list[str], known: Outpu
     coefficients[full.design_columns] = 0
     values, columns = fit.basis.coefficients(fit.theta), refitted.columns[fit.basis.columns]
     out["column_coef"][:start], coefficients[columns] = values[:start], values[start:]
+    whole = full.estimate.basis
+    places = np.append(np.arange(start), start + full.columns[whole.columns])
+    out["full_coef"][places] = whole.coefficients(full.estimate.theta)
     spreads = np.full(len(coefficients), np.nan)
     spreads[columns] = np.sqrt(np.maximum(errors.covariance.diagonal()[start:], 0))
     narrow = np.bincount(layout.owners)[layout.owners] == 1

@@ -17,10 +17,12 @@ from dask_evalue.block import Block
 from dask_evalue.design.binding import Binding
 from dask_evalue.design.formula_design import FormulaDesign
 from dask_evalue.design.series.extending import stored_columns
+from dask_evalue.design.series.stations import label_columns
 from dask_evalue.errors import listing, warn
 from dask_evalue.execution import checkpoint
 from dask_evalue.execution.plan import Plan
 from dask_evalue.execution.runner import Runner
+from dask_evalue.formula.history import Window
 from dask_evalue.io.archive.stations import station_coordinates
 from dask_evalue.io.archive.table import ArchiveTable
 from dask_evalue.io.table import Piece, Table, piece_length
@@ -28,6 +30,8 @@ from dask_evalue.io.variables import find_variable
 from dask_evalue.models.moments import Moments
 from dask_evalue.options import INDEPENDENT, Options
 from dask_evalue.procedure.analysis import Sets, find_sets, set_of
+from dask_evalue.results.cell_models import CellModel, writable
+from dask_evalue.results.equations import FormulaModel
 from dask_evalue.workflows import cells, regrouping
 from dask_evalue.workflows.cells import Selector
 from dask_evalue.workflows.setup import data_identity, open_and_bind, open_checkpoint, pose
@@ -48,14 +52,21 @@ class Tasks:
 
 
 def select_by(
-    formula: str, data: Any, by: str | Sequence[str], time_block: Any, options: Options
+    formula: str,
+    data: Any,
+    by: str | Sequence[str],
+    time_block: Any,
+    options: Options,
+    window: Window | None = None,
 ) -> xr.Dataset:
+    """With a `window`, only its rows are fitted and learnt from."""
     by = [by] if isinstance(by, str) else list(by)
     _check(by, time_block, options)
     if time_block is None:
         options = replace(options, **{k: v for k, v in INDEPENDENT.items() if _is_auto(options, k)})
     with Runner(options.client, options.progress) as runner:
-        table, binding = open_and_bind(formula, data, options, runner, lazy=True, not_in_dot=by)
+        reading = {"not_in_dot": by, "also_read": window[:1] if window else ()}
+        table, binding = open_and_bind(formula, data, options, runner, True, window, **reading)
         grouped = bool(binding.groups or binding.formula.random)
         if grouped and isinstance(time_block, int):
             raise ValueError("Groups and random terms set the units already. Omit time_block.")
@@ -89,6 +100,15 @@ def select_by(
             tasks = Tasks(plan, calls, (tuple(map(len, batches)),), grid.shape, coords)
         result = _dataset(selector, tasks, by, runner, eager=options.progress is True)
     result.attrs = {"formula": formula, "dask_evalue_version": __version__}
+    source = getattr(table, "dataset", None)
+    if tiled:
+        labelled_by = label_columns(table.dataset, by)  # type: ignore[attr-defined]
+        grouping = {name: find_variable(name, table.columns, {}) for name in labelled_by}
+    link, needs_offset = problem.family.link, "offset" in options.arrays
+    model = FormulaModel.of(design, options.match)
+    result = CellModel(model, link, design.layout.intercept, grouping, needs_offset).stored_in(
+        result, source
+    )
     result.attrs |= {"match": options.match} if options.match else {}
     # A lazy Dataset goes to whichever client is the default, so any other must start it now.
     default = getattr(dask.base.get_scheduler(), "__self__", None)
@@ -163,22 +183,12 @@ def _over_tiles(selector: Selector, table: Table, binding: Binding, by: list[str
     selector = replace(selector, n_cells=prod(shape))
     work = plan.share(partial(cells.select_tile, selector), len(tiles.nodes))
     coords = {
-        name: _writable(coord)
+        name: writable(coord)
         for name, coord in dataset.coords.items()
         if set(coord.dims) <= set(by) and name not in _RESERVED
     }
     calls = {index: (work, node) for index, node in tiles.nodes.items()}
     return Tasks(plan, calls, tiles.chunks, shape, coords)
-
-
-def _writable(coord: xr.DataArray) -> xr.Variable:
-    """Without the store's chunks, and without fixed-width text, which zarr 3 does not specify."""
-    if coord.chunks and coord.dtype.kind in "biuf":
-        return xr.Variable(coord.dims, coord.data.rechunk(-1), coord.attrs)
-    values = coord.to_numpy()
-    if values.dtype.kind in "SU":
-        values = values.astype(str).astype(object)
-    return xr.Variable(coord.dims, values, coord.attrs)
 
 
 def _dataset(

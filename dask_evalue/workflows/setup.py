@@ -49,7 +49,6 @@ def open_and_bind(
     data: Any,
     options: Options,
     runner: Runner,
-    *,
     lazy: bool = False,
     window: Window | None = None,
     **reading: Sequence[str],

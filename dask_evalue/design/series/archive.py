@@ -14,7 +14,7 @@ from dask.task_spec import Task
 
 from dask_evalue.arrays import Array
 from dask_evalue.design.series.records import find_records, learn_from_records
-from dask_evalue.design.series.stations import grid_keys, label_columns
+from dask_evalue.design.series.stations import check_counted, grid_keys, label_columns
 from dask_evalue.formula import cycles
 from dask_evalue.formula.clock import repeated_times
 from dask_evalue.formula.cycles import Cycle, find_stations
@@ -64,7 +64,10 @@ class SeriesArchive(ArchiveTable):
     def applying(self) -> "SeriesArchive":
         """With the cycles that the history has brought, matched to the stations by label."""
         for name, cycle in self.history.cycles.items():
-            dims, keys, labels = grid_keys(self.dataset, cycle.columns, cycle.keys.size)
+            dims, keys, labels = grid_keys(self.dataset, cycle.columns)
+            check_counted(
+                self.dataset, cycle.columns, dict(zip(cycle.dims, cycle.keys.shape, strict=False))
+            )
             places = find_stations(cycle.keys, keys.ravel(), labels, name)
             values = cycle.rows[places].reshape(*keys.shape, -1)
             self.means[name] = xr.Variable((*dims, _COEFFICIENT), values)

@@ -1,6 +1,6 @@
 """Know an archive's stations and cells by label, so that new data may hold some, in any order."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,17 +26,12 @@ def label_columns(dataset: xr.Dataset, dims: Sequence[Hashable]) -> tuple[str, .
             [name for name in along if axes.get(name) in PLACE],
         ]
         unique = (c for c in choices if c and pd.Index(grid_keys(dataset, c)[1]).is_unique)
-        if not (chosen := next(unique, None)) and dim in along:
-            raise ValueError(
-                f"Stations must have labels of their own, but {dim!r} repeats some. Use "
-                "drop_duplicates, or assign_coords."
-            )
-        columns += chosen or [str(dim)]
+        columns += next(unique, [str(dim)])
     return tuple(columns)
 
 
 def grid_keys(
-    dataset: xr.Dataset, columns: Sequence[str], n_fitted: int | None = None
+    dataset: xr.Dataset, columns: Sequence[str]
 ) -> tuple[tuple[str, ...], Array, list[Any]]:
     """The dimensions of `columns`, a key at each of their points, and the labels there, flat."""
     if absent := [name for name in columns if name not in (*dataset.variables, *dataset.dims)]:
@@ -51,10 +46,14 @@ def grid_keys(
         plain = np.asarray(as_index(flat)).reshape(variable.shape)
         labels.append(xr.Variable(variable.dims, plain).set_dims(sizes).values.ravel())
     keys = station_keys(labels, 1).reshape(tuple(sizes.values()))
-    counted = [name for name in columns if name not in dataset.variables]
-    if counted and n_fitted not in (None, keys.size):
-        raise ValueError(
-            f"{listing(counted)} has no labels, so the data must have all {n_fitted:,} stations "
-            f"of the fit, in order, but they have {keys.size:,}. Give it a coordinate in both."
-        )
     return tuple(sizes), keys, labels
+
+
+def check_counted(dataset: xr.Dataset, columns: Sequence[str], fitted: Mapping[Any, int]) -> None:
+    """Stations with no label go by their order, which means nothing in a selection of them."""
+    for name in set(columns) & set(dataset.dims) - set(dataset.variables):
+        if dataset.sizes[name] != fitted.get(name, dataset.sizes[name]):
+            raise ValueError(
+                f"{name!r} has no labels, so the data must have all {fitted[name]:,} of the fit, in "
+                f"order, but they have {dataset.sizes[name]:,}. Give it a coordinate in both."
+            )
