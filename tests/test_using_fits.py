@@ -134,7 +134,7 @@ def test_a_binary_response_is_scored_as_scikit_learn_does(tmp_path):
 def test_residuals_and_intervals_agree_with_least_squares(tmp_path):
     data = stations(400)
     rows = columns(data, data)
-    de.select(FORMULA, data).save(tmp_path / "result")
+    de.select(FORMULA, data, time=None, space=None).save(tmp_path / "result")
     result = de.load(tmp_path / "result")
     fit = refit(rows.dropna(), result.table["selected"]).fit()
     right = fit.get_prediction(rows.dropna()).summary_frame(alpha=0.1)

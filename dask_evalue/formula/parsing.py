@@ -86,7 +86,8 @@ def _sets(terms: list[Term], lags: Mapping[str, list[Expression]]) -> dict[str, 
         for name, names in groups.items():
             if name == written or len(names) == len(members):
                 sets[name] = tuple(names)
-    return sets
+    order = {term_name(term): number for number, term in enumerate(terms)}
+    return dict(sorted(sets.items(), key=lambda item: order[item[1][0]]))
 
 
 def parse_terms(text: str) -> list[Term]:

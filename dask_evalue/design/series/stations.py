@@ -54,6 +54,6 @@ def check_counted(dataset: xr.Dataset, columns: Sequence[str], fitted: Mapping[A
     for name in set(columns) & set(dataset.dims) - set(dataset.variables):
         if dataset.sizes[name] != fitted.get(name, dataset.sizes[name]):
             raise ValueError(
-                f"{name!r} has no labels, so the data must have all {fitted[name]:,} of the fit, in "
-                f"order, but they have {dataset.sizes[name]:,}. Give it a coordinate in both."
+                f"{name!r} has no labels, so the data must have all {fitted[name]:,} of the fit, "
+                f"in order, but they have {dataset.sizes[name]:,}. Give it a coordinate in both."
             )
