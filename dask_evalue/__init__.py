@@ -13,6 +13,7 @@ from dask_evalue.warning_filters import filters_kept
 if TYPE_CHECKING:
     from dask_evalue.api import (
         load,
+        predict_each,
         rolling_validation,
         select,
         select_arrays,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     )
     from dask_evalue.estimator import EValueSelector as EValueSelector
     from dask_evalue.io.csv.options import CSV
+    from dask_evalue.io.indices import read_index
     from dask_evalue.models.custom import Loss
     from dask_evalue.resampling.blb import BLB
     from dask_evalue.resampling.subsampled import SDB, Moon
@@ -28,8 +30,9 @@ if TYPE_CHECKING:
     from dask_evalue.results.result import Result
 
 _HOMES = {
-    "api": "load rolling_validation select select_arrays select_each select_fitted",
+    "api": "load predict_each rolling_validation select select_arrays select_each select_fitted",
     "io.csv.options": "CSV",
+    "io.indices": "read_index",
     "estimator": "EValueSelector",
     "models.custom": "Loss",
     "resampling.blb": "BLB",
@@ -50,6 +53,8 @@ __all__ = [
     "__version__",
     "load",
     "plot_map",
+    "predict_each",
+    "read_index",
     "rolling_validation",
     "select",
     "select_arrays",

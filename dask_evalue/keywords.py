@@ -37,7 +37,9 @@ class DataOptions(RuleOptions, total=False):
     family: Any
     weights: Any
     offset: Any
+    subset: str | None
     na_values: Mapping[Any, Any] | Sequence[float | str] | float | str | None
+    match: Literal["nearest", "linear"] | None
     refit: bool
     screen: Literal["auto", "sis", "isis", "sirs"] | None
     checkpoint: str | os.PathLike[str] | None
@@ -60,10 +62,14 @@ time : "auto", str, array or None
     Each row's date or step. "auto" is an archive's time, or a table's only date column or index.
 space : "auto", (lat, lon), str, array or None
     Each row's place or station. "auto" is an archive's other axes, or a dated table's stations.
+subset : str
+    A condition, such as ``"season == 'DJF'"``, that chooses rows after lags and anomalies.
 keep : str or list of str
     Terms to force in, with their main effects.
 na_values : list or dict of lists
     Codes for missing, for every column or by column.
+match : {None, "nearest", "linear"}
+    How a grid's values reach the stations. `predict` does the same.
 method : {None, "paper"}
     "paper" changes the other defaults to those that give the paper's tables.
 depth : {"mahalanobis", "projection", "halfspace", "marginal"} or callable

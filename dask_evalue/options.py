@@ -18,6 +18,7 @@ PAPER = {"depth": "marginal", "drop": "zero", "search": "drop-one", "tau": "log"
 INDEPENDENT = {"time": None, "space": None}
 SCHEMES = {"moon": Moon(), "blb": BLB(), "sdb": SDB()}
 _CHOICES: dict[str, tuple[Any, ...]] = {
+    "match": (None, "nearest", "linear"),
     "method": (None, "paper"),
     "drop": ("conditional", "zero"),
     "search": ("stepwise", "drop-one"),
@@ -38,8 +39,10 @@ class Options:
     groups: Any = None
     time: Any = "auto"
     space: Any = "auto"
+    subset: str | None = None
     keep: Sequence[str | int] = ()
     na_values: Mapping[str | None, Sequence[Any]] = field(default_factory=dict)
+    match: str | None = None
     method: str | None = None
     depth: str | Callable[..., Any] = "mahalanobis"
     drop: str = "conditional"
@@ -163,6 +166,10 @@ def _check_together(options: Options) -> None:
         raise ValueError(
             "refit=True draws its weights for one tau, so tau cannot be tuned. Tune without "
             "refit, then pass the result's tau."
+        )
+    if options.subset is not None and not isinstance(options.subset, str):
+        raise TypeError(
+            f"subset must be a condition such as \"season == 'DJF'\", not {type(options.subset)}."
         )
     if options.client is not None and not hasattr(options.client, "scheduler_info"):
         raise TypeError(f"client must be a distributed.Client, but it is {options.client!r}.")

@@ -9,6 +9,7 @@ import numpy as np
 from dask_evalue.design.array_design import ArrayDesign
 from dask_evalue.design.formula_design import FormulaDesign
 from dask_evalue.design.protocol import Design
+from dask_evalue.design.series.extending import extend_as_fitted
 from dask_evalue.design.summary import DataSummary
 from dask_evalue.errors import listing
 from dask_evalue.execution.passes import BlockPasses, Reader
@@ -37,7 +38,8 @@ def select_table(formula: str, data: Any, options: Options) -> Result:
         table, binding = open_and_bind(formula, data, options, runner)
         sources = [(data, table, binding.partitions(table))]
         if options.validation is not None:
-            held_out = open_table(options.validation, options.na_values)
+            held_out = open_table(options.validation, options.na_values, options.match)
+            held_out = extend_as_fitted(held_out, getattr(table, "history", None), runner.scan)
             sources.append(
                 (options.validation, held_out, binding.along(Axes()).partitions(held_out))
             )
@@ -54,6 +56,10 @@ def select_matrix(
 ) -> Result:
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, but it is {intercept!r}.")
+    if options.subset is not None:
+        raise TypeError("subset names variables, which arrays lack. Index X and y instead.")
+    if options.match:
+        raise ValueError("match is for a grid beside stations, and arrays have none. Use select.")
     arrays = beside_arrays(options, X, y)
     with Runner(options.client, options.progress) as runner:
 

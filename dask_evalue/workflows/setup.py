@@ -1,15 +1,19 @@
 """The steps that every workflow takes before it fits anything."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from dask_evalue import settings
 from dask_evalue.design.binding import Binding, bind
 from dask_evalue.design.formula_design import FormulaDesign
 from dask_evalue.design.protocol import Design, Layout
+from dask_evalue.design.series.extending import extend, stored_columns
 from dask_evalue.errors import listing, warn
 from dask_evalue.execution.checkpoint import Checkpoint
 from dask_evalue.execution.runner import Runner
+from dask_evalue.formula.history import Window
 from dask_evalue.formula.parsing import parse_terms, term_name
 from dask_evalue.io.attached import attach
 from dask_evalue.io.axes import find_axes
@@ -41,8 +45,15 @@ class Notes:
 
 
 def open_and_bind(
-    formula: str, data: Any, options: Options, runner: Runner, **reading: Sequence[str]
+    formula: str,
+    data: Any,
+    options: Options,
+    runner: Runner,
+    lazy: bool = False,
+    window: Window | None = None,
+    **reading: Sequence[str],
 ) -> tuple[Table, Binding]:
+    """With `lazy`, an archive's annual cycles are left to be learnt when they are needed."""
     if not isinstance(formula, str) and isinstance(data, str) and "~" in data:
         raise TypeError(f"The formula, {data!r}, must come before the data. Swap the two.")
     columns = {role: array_column(role) for role in options.arrays}
@@ -51,15 +62,28 @@ def open_and_bind(
         for given in (options.roles, options.axes)
     )
     arrays = {columns[role]: array for role, array in options.arrays.items()}
-    table = attach(open_table(data, options.na_values), arrays, runner.scan)
-    binding = bind(formula, table, options.na_values, roles, **reading)
+    table = open_table(data, options.na_values, options.match)
+    if options.match and "match" not in getattr(getattr(table, "dataset", None), "encoding", ()):
+        raise ValueError(
+            f"match={options.match!r} needs a list with an archive of stations and one of a grid, "
+            "each with its latitude and longitude, but the data are not that. Leave it out."
+        )
+    table = attach(table, arrays, runner.scan)
+    apart = reading.get("not_in_dot", ())
+    series = partial(extend, declared=axes, by=apart, scan=runner.scan)
+    table, binding = bind(
+        formula, table, options.na_values, roles, subset=options.subset, extend=series, **reading
+    )
     if binding.formula.random and type(find_model(options.family)) is not Linear:
         raise ValueError(
             f"Random terms need family='gaussian', but it is {find_model(options.family).name}. "
             "Remove them, and pass groups= to resample whole groups instead."
         )
-    apart = reading.get("not_in_dot", ())
-    return table, binding.along(find_axes(table, binding.columns, axes, options.na_values, apart))
+    source, stored = stored_columns(table, binding.columns)
+    binding = binding.along(find_axes(source, stored, axes, options.na_values, apart))
+    if hasattr(table, "learning"):
+        table = table.learning(window, None if lazy else runner.compute)
+    return table, replace(binding, window=window)
 
 
 def data_identity(data: Any, table: Table, partitions: Partitions, runner: Runner) -> str:
