@@ -36,6 +36,7 @@ def _plain_bic(found, terms):
 PARTS = {
     "log p in the cut": ("linear", [(thresholds, "squared_cut", lambda n, *_: np.log(n))]),
     "Student's t": ("linear groups", [(thresholds, "student", lambda cut, freedom: cut)]),
+    "each term's degrees of freedom": ("linear uneven groups", [(problem.FullFit, "tests", ())]),
     "rows' leverage": ("linear uneven", [(units, "_leverage_matters", lambda *_: False)]),
     "groups' leverage": ("groups", [(thresholds, "MOST_HESSIAN_ENTRIES", 0)]),
     "the start from the full model": ("linear", [(stepwise, "search", _forward_only)]),
@@ -55,7 +56,6 @@ PARTS = {
             for name, value in {
                 "AMPLE_ROWS": np.inf,
                 "CLOSE_CALL": 1e6,
-                "CHEAP_WEIGHTS": np.inf,
                 "POOL": 600,
                 "PATIENCE": 16,
                 "CONTENDERS": 25,

@@ -149,7 +149,7 @@ def knockoffs(name, seed):
 
     sample = BESIDE_KNOCKOFFS[name](np.random.default_rng(seed))
     X, y = sample.data.drop(columns="y").to_numpy(), sample.data["y"].to_numpy()
-    np.random.seed(seed)  # noqa: NPY002
+    np.random.seed(seed)
     passed = KnockoffFilter(fstat="lasso", ksampler="gaussian").forward(X, y, fdr=FDR)
     theirs = outcome(sample.truth.index[passed > 0].tolist(), sample.truth)
     ours = outcome(de.select("y ~ .", sample.data, fdr=FDR).selected, sample.truth)
@@ -169,7 +169,9 @@ def pair(_, seed):
 def maps(_, seed):
     """Annual rain of the last 60 years in each division, on three made-up indices."""
     archive = fields.divisions("year").archive(rng := np.random.default_rng(seed), effect=0)
-    archive = archive.assign(other=("time", fields.persistent(rng, (124,)))).isel(time=slice(-60, None))
+    archive = archive.assign(other=("time", fields.persistent(rng, (124,)))).isel(
+        time=slice(-60, None)
+    )
     found = de.select_each("y ~ slow_index + white_index + other", archive, by="station", fdr=FDR)
     return {"maps that show anything": bool(found["selected"].any())}
 
@@ -190,7 +192,9 @@ def main():
             rows = {}
             for name in (n for n in names if given.only in f"{function.__name__} {n}"):
                 shares = [seeds[i :: given.processes] for i in range(given.processes)]
-                found = 100 * pd.concat(pool.map(run, [function] * len(shares), [name] * len(shares), shares))
+                found = 100 * pd.concat(
+                    pool.map(run, [function] * len(shares), [name] * len(shares), shares)
+                )
                 rows[name] = found.apply(lambda c: f"{c.mean():.1f} ± {c.sem():.1f}")
             if rows:
                 show(pd.DataFrame(rows).T)

@@ -14,6 +14,7 @@ from dask_evalue.procedure import depths, replicates
 from dask_evalue.procedure.dependence import Dependence, Search
 from dask_evalue.procedure.expansion_point import Points, needs_points
 from dask_evalue.procedure.fitting import screen_and_fit
+from dask_evalue.procedure.freedom import Freedom
 from dask_evalue.procedure.passes import Passes, Subsets
 from dask_evalue.procedure.problem import FullFit, Problem
 from dask_evalue.procedure.refitting import refit
@@ -159,25 +160,25 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Re
         *(covariance, dependence, widening),
     )
     _check_cloud(expansion, units)
-    if widening and options.tau == "auto" and not options.rate and full.free_terms:
-        return replace(found, expansion=replace(expansion, cut_factors=_cuts(found, widening)))
+    if options.tau == "auto" and not options.rate and full.free_terms:
+        return replace(found, expansion=replace(expansion, cut_factors=_cut_factors(found)))
     return found
 
 
-def _cuts(found: ResampledFit, dependence: Dependence) -> Array:
-    """Each term's cut over the usual one, from its own sample size and degrees of freedom.
-
-    The size is never less than one series or one map of the same data would have. Hotelling's
-    factor undoes the bias of a Wald statistic whose covariance is a noisy sandwich.
-    """
-    full, count = found.full, len(found.full.free_terms)
-    sizes, freedom, noisy = (
-        full.least_by_term(values)[full.free_terms]
-        for values in (found.n_effective, dependence.freedom, dependence.sandwich_freedom)
+def _cut_factors(found: ResampledFit) -> Array:
+    """Each term's cut over the usual one, from its own sample size and degrees of freedom."""
+    full, widening, count = found.full, found.widening, len(found.full.free_terms)
+    cuts = (
+        np.sqrt(thresholds.squared_cut(full.estimate.basis.count, count))
+        * found.expansion.tau_factors
     )
-    sizes = np.maximum(sizes, max(dependence.n_times, dependence.n_stations))
-    cuts = thresholds.student(np.sqrt(thresholds.squared_cut(sizes, count)), freedom)
-    cuts *= np.sqrt(noisy / np.maximum(noisy - np.bincount(full.owners) + 1, 1))
+    if widening:  # never a smaller sample than one series, or one map, of the same data
+        sizes = full.least_by_term(found.n_effective)[full.free_terms]
+        sizes = np.maximum(sizes, max(widening.n_times, widening.n_stations))
+        cuts = np.sqrt(thresholds.squared_cut(sizes, count))
+    freedom, inflation = Freedom.of(full, found.units, found.sums, widening).by_term(full)
+    cuts = thresholds.student(cuts, freedom[full.free_terms]) * inflation[full.free_terms] ** 0.5
+    # Rounded, so that terms of one kind share a τ, and with it a cloud.
     return (cuts / first_scale(full, found.units).value).round(2)
 
 

@@ -16,7 +16,6 @@ from dask_evalue.procedure.units import Units
 from dask_evalue.resampling.gamma import Gamma
 from dask_evalue.resampling.normal import draw_normal
 from dask_evalue.resampling.protocol import Draws, Scheme
-from dask_evalue.selection import thresholds
 
 _GROUPS_PER_TASK = 2**16
 
@@ -40,10 +39,7 @@ def choose_scheme(units: Units, options: Options) -> str:
         return "normal"
     if options.scheme != "auto":
         return options.scheme
-    cost = seconds_to_weigh(units.count, units.scorer.estimate.basis.size, 2 * options.n_resamples)
-    return (
-        "gamma" if options.paper or options.refit or cost <= thresholds.CHEAP_WEIGHTS else "normal"
-    )
+    return "gamma" if options.paper or options.refit else "normal"
 
 
 def covariance(units: Units, sums: ScoreSums | None) -> Array:

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_evalue.arrays import Array, positive_part, positive_qr, variances
+from dask_evalue.arrays import Array, positive_part, positive_qr
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.mixed.model import Mixed
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.models.scores import Scorer
 from dask_evalue.procedure import replicates
+from dask_evalue.procedure.freedom import Freedom, mixed_freedom
 from dask_evalue.procedure.pipeline import ResampledFit, refined
 from dask_evalue.selection import thresholds
 from dask_evalue.selection.inference import Inference
@@ -79,41 +80,12 @@ def infer(found: ResampledFit, errors: Errors) -> Inference:
     if estimate.random is None or units.kind == "groups":
         covariance = covariance + positive_part(cloud - covariance)
 
-    freedom = np.full(basis.size, float(min(units.freedom, basis.count - basis.size)))
-    joint = dict.fromkeys(full.wide_terms, units.freedom) if units.kind == "groups" else {}
-    if sums is not None and sums.noise is not None:
-        widths = np.array([axes.shape[1] for axes in full.tests])
-        effective = np.maximum(widths * (widths + 1) / sums.noise, 1)
-        freedom = np.minimum(freedom, effective[: basis.size])
-        joint = dict(
-            zip(full.wide_terms, np.minimum(effective[basis.size :], units.freedom), strict=True)
-        )
+    freedom = Freedom.of(full, units, sums, widening)
     if isinstance(full.model, Mixed):
-        freedom = np.minimum(freedom, _mixed_freedom(full.model, estimate))
-    if widening:
-        freedom = np.minimum(freedom, widening.freedom)
-        own, noisy = map(full.least_by_term, (widening.freedom, widening.sandwich_freedom))
-        for term in full.wide_terms:
-            width = np.sum(full.coefficient_owners == term)
-            joint[term] = min(joint.get(term, np.inf), noisy[term], own[term] + width - 1)
+        strata = mixed_freedom(full.model, estimate)
+        freedom = freedom._replace(single=np.minimum(freedom.single, strata))
     return Inference(
         *(estimate.root @ basis.to_working, estimate.root @ estimate.theta, covariance),
-        *(full.coefficient_owners, len(full.problem.layout.terms), freedom, joint),
+        *(full.coefficient_owners, freedom.single, *freedom.by_term(full)),
         full.problem.options.random_state,
     )
-
-
-def _mixed_freedom(model: Mixed, estimate: Estimate) -> Array:
-    """Satterthwaite's, over the strata: each factor's levels, and the rows within them."""
-    assert estimate.random is not None
-    basis, within, cost = estimate.basis, np.ones(estimate.basis.size), 0.0
-    for modes, factor in zip(model.modes(estimate), estimate.random.relative_factors, strict=True):
-        effects = (np.linalg.pinv(factor) @ modes[:, :, :-1]).reshape(-1, basis.size)
-        effects = effects @ estimate.inverse_root
-        between = effects.T @ effects
-        # A contrast that lies wholly between levels still owes some of its variance to the rows.
-        between /= max(np.linalg.eigvalsh(between)[-1], 1e-12)
-        share = variances(between, estimate.contrasts)
-        cost += share**2 / max(len(modes) - np.trace(between) / len(factor), 1)
-        within -= share
-    return 1 / (cost + np.maximum(within, 0) ** 2 / (basis.count - basis.size))

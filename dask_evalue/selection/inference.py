@@ -1,6 +1,6 @@
 """Tests of terms and of sets in the full model, where nothing has been selected yet."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,9 +19,9 @@ class Inference:
     response: Array
     covariance: Array
     owners: Array  # the term of each coefficient, and -1 for the intercept
-    n_terms: int
     freedom: Array  # by coefficient
-    joint_freedom: Mapping[int, float]  # of a wide term's covariance, if that is a sandwich
+    term_freedom: Array
+    inflation: Array  # of each term's F, by the noise in the covariance
     seed: int
 
     @cached_property
@@ -34,36 +34,31 @@ class Inference:
         return self.contrasts @ self.covariance @ self.contrasts.T
 
     @cached_property
-    def _tests(self) -> Array:
-        """By term: √F, which is |t| for one column, and F's two degrees of freedom."""
-        tests, live = np.full((3, self.n_terms), np.nan), self.owners >= 0
+    def _widths(self) -> Array:
+        return np.bincount(self.owners[self.owners >= 0], minlength=len(self.term_freedom))
+
+    @cached_property
+    def statistics(self) -> Array:
+        """By term, √F, which is |t| for one column."""
+        squares, live = np.full(len(self._widths), np.nan), self.owners >= 0
         variances = np.maximum(self.coefficient_covariance.diagonal(), 1e-300)
-        t = abs(self.contrasts @ self.response) / np.sqrt(variances)
-        tests[:, self.owners[live]] = t[live], np.ones(live.sum()), self.freedom[live]
-        for term in np.flatnonzero(np.bincount(self.owners[live]) > 1).tolist():
-            own = self.owners == term
-            axes, width = np.linalg.qr(self.contrasts[own].T)[0], int(own.sum())
+        squares[self.owners[live]] = ((self.contrasts @ self.response) ** 2 / variances)[live]
+        for term in np.flatnonzero(self._widths > 1).tolist():
+            axes = np.linalg.qr(self.contrasts[self.owners == term].T)[0]
             effects = self.response @ axes
             wald = effects @ np.linalg.lstsq(axes.T @ self.covariance @ axes, effects)[0]
-            joint = self.joint_freedom.get(term)
-            freedom = self.freedom[own].min() if joint is None else max(joint - width + 1, 0.5)
-            hotelling = freedom / (freedom + width - 1) if joint else 1
-            tests[:, term] = np.sqrt(max(wald, 0) / width * hotelling), width, freedom
-        return tests
-
-    @property
-    def statistics(self) -> Array:
-        return self._tests[0]
+            squares[term] = max(wald, 0) / self._widths[term]
+        return np.sqrt(squares / self.inflation)
 
     @cached_property
     def pvalues(self) -> Array:
-        return special.fdtrc(self._tests[1], self._tests[2], self.statistics**2)
+        return special.fdtrc(self._widths, self.term_freedom, self.statistics**2)
 
     def cuts(self, level: float) -> Array:
         """The statistic at which each term's p-value would be `level`."""
-        _, width, freedom = self._tests
+        widths, freedom = np.maximum(self._widths, 1), self.term_freedom
         return np.sqrt(
-            freedom / width * (1 / special.betaincinv(freedom / 2, width / 2, level) - 1)
+            freedom / widths * (1 / special.betaincinv(freedom / 2, widths / 2, level) - 1)
         )
 
     def set_pvalue(self, terms: Sequence[int]) -> float:
@@ -82,7 +77,7 @@ class Inference:
 
     def max_t_level(self, rate: float, terms: Array, others: int) -> float:
         """The p-value that null `terms`, or so many others, reach with the chance `rate`."""
-        narrow = terms[self._tests[1][terms] == 1]
+        narrow = terms[self._widths[terms] == 1]
         own = np.isin(self.owners, narrow)
         max_t = MaxT(self.coefficient_covariance[np.ix_(own, own)], self.seed)
         return max_t.level(rate, others + len(terms) - len(narrow))

@@ -24,7 +24,6 @@ CLOSE_CALL = 1.5  # a |t| within this factor of its cut is checked by the likeli
 SLIGHT_LEVERAGE = 0.02  # for a smaller one, the mean leverage serves
 CHEAP_LEVERAGES = 2e8  # multiplications, up to which rows' leverages are computed regardless
 MOST_HESSIAN_ENTRIES = 2**23  # over all groups, for their leverages
-CHEAP_WEIGHTS = 0.1  # seconds of one core, up to which "auto" draws Gamma weights
 POOL = 300  # columns that one round of iterated screening searches among
 PATIENCE = 8  # columns by which that search goes on past its best model
 MOST_ROUNDS = 12  # of alternating between a fit and a search
