@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from dask_evalue.models.custom import Loss
     from dask_evalue.resampling.blb import BLB
     from dask_evalue.resampling.subsampled import SDB, Moon
-    from dask_evalue.results.plots import plot_map
+    from dask_evalue.results.maps import plot_map
     from dask_evalue.results.result import Result
 
 _HOMES = {
@@ -36,7 +36,7 @@ _HOMES = {
     "models.custom": "Loss",
     "resampling.blb": "BLB",
     "resampling.subsampled": "Moon SDB",
-    "results.plots": "plot_map",
+    "results.maps": "plot_map",
     "results.result": "Result",
 }
 

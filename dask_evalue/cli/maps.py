@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from dask_evalue.atomic import atomic_directory
+from dask_evalue.io.archive.outlines import OUTLINE
 from dask_evalue.results.export import spreadsheet_safe
 
 VARIABLES = ("selected", "evalue", "reference", "coef", "n_rows", "status")
@@ -82,5 +83,5 @@ class Maps:
         """A row for each group and term."""
         labels = [*self.by, "term"]
         table = self.dataset.drop_dims("column").to_dataframe(labels).reset_index()
-        others = sorted(set(table.columns) - {*labels, *VARIABLES})
+        others = sorted(set(table.columns) - {*labels, *VARIABLES, OUTLINE})
         return table[[*labels, *VARIABLES, *others]]

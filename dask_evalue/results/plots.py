@@ -12,7 +12,6 @@ from dask_evalue.results.record import Record
 SELECTED, REJECTED, FULL = "#1f77b4", "#9a9a9a", "#d9730d"
 _LONGITUDES, _LATITUDES = ("lon", "longitude", "x"), ("lat", "latitude", "y")
 _MOST_LINES = 12
-_MOST_PANELS = 36
 
 
 def _pyplot() -> Any:
@@ -169,74 +168,3 @@ def _named(names: Any, candidates: tuple[str, ...]) -> str | None:
     return next(
         (name for wanted in candidates for name in names if str(name).lower() == wanted), None
     )
-
-
-def plot_map(maps: Any, terms: Any = None, *, x: str | None = None, y: str | None = None) -> Any:
-    """Map where `select_each` selected each term, coloured by its coefficient.
-
-    Parameters
-    ----------
-    maps : xarray.Dataset
-        From `select_each`, of stations or of a grid.
-    terms : str or list of str
-        Those to draw. By default, all that were selected anywhere.
-    x, y : str
-        Coordinates of `maps`. By default, its longitude and latitude.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-
-    Examples
-    --------
-    >>> figure = de.plot_map(de.select_each("rain ~ .", archive, by="station"))
-    """
-    plt = _pyplot()
-    x, y = x or _named(maps.coords, _LONGITUDES), y or _named(maps.coords, _LATITUDES)
-    if x not in maps.coords or y not in maps.coords:
-        raise ValueError(f"A map needs x= and y= among the coordinates, {listing(maps.coords)}.")
-    maps = maps[["selected", "coef", "status"]].compute()
-    if terms is None:
-        counts = maps["selected"].sum(maps["status"].dims).to_series()
-        terms = counts.index[(counts > 0) | (counts.sum() == 0)]
-        terms = terms.intersection(counts.nlargest(_MOST_PANELS).index, sort=False)
-    terms = [terms] if isinstance(terms, str) else list(terms)
-    columns = int(np.ceil(np.sqrt(len(terms))))
-    shape = (-(-len(terms) // columns), columns)
-    size = (3.9 * shape[1], 2.9 * shape[0] + 0.4)
-    figure, axes = plt.subplots(*shape, figsize=size, squeeze=False, layout="constrained")
-    for ax, term in zip(axes.flat, terms, strict=False):
-        _map_term(ax, maps.sel(term=term), x, y)
-    for ax in axes.flat[len(terms) :]:
-        ax.remove()
-    figure.supxlabel("colour: coefficient where selected     grey: not selected", size="medium")
-    return figure
-
-
-def _map_term(ax: Any, cells: Any, x: Any, y: Any) -> None:
-    from matplotlib.colors import ListedColormap
-
-    status = cells["status"]
-    lon, lat, chosen, coef = (
-        cells[name].broadcast_like(status).transpose(*status.dims).to_numpy()
-        for name in (x, y, "selected", "coef")
-    )
-    fitted = np.isin(status.to_numpy().astype(object), ["ok", "not converged"])
-    signed = np.isfinite(coef[chosen]).all()  # a term of several columns has no one coefficient
-    values = np.where(chosen, coef if signed else 1.0, np.nan)
-    reach = abs(values[chosen]).max() if chosen.any() else 1
-    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-    if status.ndim == 2 and min(status.shape) > 1:
-        ax.pcolormesh(lon, lat, np.where(fitted, 0, np.nan), cmap=ListedColormap(["#cccccc"]))
-        drawn = ax.pcolormesh(lon, lat, values, **colours)
-    else:
-        area = float(np.clip(4000 / status.size, 3, 55))
-        ax.scatter(lon[fitted & ~chosen], lat[fitted & ~chosen], area / 2, "#bbbbbb", linewidths=0)
-        ax.scatter(lon[~fitted], lat[~fitted], area / 2, REJECTED, marker="x", linewidths=0.7)
-        drawn = ax.scatter(
-            lon[chosen], lat[chosen], area, values[chosen], ec="k", lw=0.2, **colours
-        )
-    if signed and chosen.any():
-        ax.figure.colorbar(drawn, ax=ax)
-    title = f"{_text(cells['term'].item())}: {chosen.sum():,} of {fitted.sum():,}"
-    ax.set(title=title, xlabel=_text(x), ylabel=_text(y))

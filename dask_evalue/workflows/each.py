@@ -1,5 +1,6 @@
 """`select_each`."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -87,6 +88,8 @@ def select_by(
             tasks = Tasks(plan, calls, (tuple(map(len, batches)),), grid.shape, coords)
         result = _dataset(selector, tasks, by, runner, eager=options.progress is True)
     result.attrs = {"formula": formula, "dask_evalue_version": __version__}
+    units = {name: v.units for name, v in binding.variables.items() if v.units}
+    result.attrs |= {"variable_units": json.dumps(units)} if units else {}
     result.attrs |= {"match": options.match} if options.match else {}
     # A lazy Dataset goes to whichever client is the default, so any other must start it now.
     default = getattr(dask.base.get_scheduler(), "__self__", None)

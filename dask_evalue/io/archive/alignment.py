@@ -17,6 +17,7 @@ from dask_evalue.io.archive.conventions import (
     only,
     units_of,
 )
+from dask_evalue.io.archive.outlines import OUTLINE
 from dask_evalue.io.archive.values import as_text
 from dask_evalue.io.table import Axis
 
@@ -200,7 +201,9 @@ def _by_interval(dim: Hashable, archives: Archives, stamps: Keys) -> Keys:
 def _identifiers(dim: Hashable, archives: Archives) -> Keys:
     """Labels from auxiliary coordinates: CF's ids, any shared unique label, or the places."""
     along = {
-        source: {name: v for name, v in dataset.variables.items() if v.dims == (dim,)}
+        source: {
+            name: v for name, v in dataset.variables.items() if v.dims == (dim,) and name != OUTLINE
+        }
         for source, dataset in archives.items()
     }
     axes = {source: find_axes(dataset) for source, dataset in archives.items()}

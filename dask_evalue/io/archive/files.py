@@ -11,6 +11,7 @@ import xarray as xr
 
 from dask_evalue.errors import listing, require, warn
 from dask_evalue.io.archive.decoding import decode_file, decode_rest
+from dask_evalue.io.archive.outlines import with_outlines
 from dask_evalue.io.archive.ragged import expand_ragged
 from dask_evalue.io.files import WEB, File
 from dask_evalue.warning_filters import filters_kept
@@ -24,7 +25,9 @@ Shapes = dict[str, tuple[int, ...]]
 
 def open_archive(source: Any, where: str) -> xr.Dataset:
     """From a file, a zarr group or store, or a Dataset."""
-    return expand_ragged(_open(source, where), where)
+    dataset = with_outlines(_open(source, where))
+    ids = [name for name, array in dataset.data_vars.items() if "cf_role" in array.attrs]
+    return expand_ragged(dataset.set_coords(ids), where)
 
 
 def _open(source: Any, where: str) -> xr.Dataset:

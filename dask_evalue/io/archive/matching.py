@@ -19,6 +19,7 @@ from dask_evalue.io.archive.conventions import (
 from dask_evalue.io.archive.merge import merge
 from dask_evalue.io.archive.mosaic import Mosaic
 from dask_evalue.io.archive.neighbours import Neighbours
+from dask_evalue.io.archive.outlines import OUTLINE
 
 _CORNER = "\0corner"
 
@@ -72,6 +73,7 @@ def _stations(dataset: xr.Dataset) -> xr.Dataset:
     elif not (time and dims and dims == set(dataset[time].dims)):
         labels = [name for name, c in dataset.coords.items() if dims and set(c.dims) == dims]
         kept = [name for name in dict.fromkeys([*names, *labels]) if name in dataset.variables]
+        kept = [name for name in kept if name != OUTLINE]
         return xr.Dataset(coords={name: dataset.variables[name].compute() for name in kept})
     raise ValueError(
         f"match needs stations that stay in one place, but {listing(names[:2])} change with time. "

@@ -13,6 +13,7 @@ from dask_evalue.io.archive import ragged
 from dask_evalue.io.archive.alignment import PLACE, RULE, Archives, as_index, join_keys, unify_names
 from dask_evalue.io.archive.conventions import find_axes, is_date, only
 from dask_evalue.io.archive.mosaic import Mosaic, Part, lazy_variable, make_mosaic
+from dask_evalue.io.archive.outlines import OUTLINE
 from dask_evalue.io.archive.steps import Timing, on_one_step, with_time_dims
 from dask_evalue.io.periods import Lookup, find_period, finer_data_error
 
@@ -78,9 +79,8 @@ def _join(archives: Archives) -> tuple[xr.Dataset, dict[str, Mosaic]]:
         if len(found) == 1 and not found[0].positions:
             variables[name] = found[0].variable.copy(deep=False)
         else:
-            mosaics[str(name)] = make_mosaic(
-                str(name), found, axes.get(str(name)) in PLACE and bool(found[0].variable.ndim)
-            )
+            is_place = (name == OUTLINE or axes.get(str(name)) in PLACE) and found[0].variable.ndim
+            mosaics[str(name)] = make_mosaic(str(name), found, bool(is_place))
             variables[name] = lazy_variable(mosaics[str(name)], sizes)
         variables[name].encoding["archive_dims"] = {
             d for p in found for d in archives[p.source].dims
