@@ -86,6 +86,34 @@ def test_whatever_holds_the_index(holder, tmp_path):
     assert set(dot(open_table([stations(DAYS), index], {}))) == {"x", "y"}
 
 
+def test_a_dated_frame_keeps_its_types():
+    x, noise = np.random.default_rng(0).normal(size=(2, 72))
+    grade = pd.Categorical(np.resize(["low", "mid", "high"], 72), ["low", "mid", "high"], True)
+    ids = pd.array([None, *(9 * 10**17 + np.arange(71) // 3)], "Int64")
+    y = np.where(np.arange(72) == 9, "M", (x + noise + 3 * (grade > "low")).astype(object))
+    rows = pd.DataFrame({"y": y, "grade": grade, "id": ids, "x": x}, MONTHS)
+    found, expected = (
+        de.select("y ~ x + I(grade > 'low')", data, groups="id", na_values=["M"])
+        for data in ([rows.drop(columns="x")[1:], rows["x"]], rows)
+    )
+    assert found.n_units == expected.n_units == 24
+    assert_allclose(found.full.coef, expected.full.coef)
+
+
+def test_stamps_may_wander_within_their_months():
+    first, second = (
+        MONTHS + pd.to_timedelta(days, "D")
+        for days in np.random.default_rng(0).integers(0, 28, (2, 72))
+    )
+    assert_paired([stations(first), series("x", second)], 144)
+    assert_paired([stations(MONTHS), series("x", second)], 144)
+    shared = {"z": ("time", np.arange(72.0))}
+    middle = series("x", MONTHS + pd.Timedelta("14D")).to_dataset()
+    assert_paired([stations(MONTHS).assign(shared), middle.assign(shared)], 144)
+    days = pd.date_range("1990", "1996")
+    assert_paired([stations(first, first.day), series("x", days, days.day)], 144)
+
+
 def test_a_file_for_each_month():
     files = [stations([month + pd.Timedelta("15D")]) for month in MONTHS[3:9]]
     assert_paired([*files, series("x", MONTHS)], 12)

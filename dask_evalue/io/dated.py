@@ -18,7 +18,14 @@ from dask_evalue.io.archive.table import ArchiveTable
 from dask_evalue.io.frames import FrameTable, describe
 from dask_evalue.io.periods import Lookup, coarseness, find_period, finer_data_error
 from dask_evalue.io.table import Partitions, Piece, Table, clock_key
-from dask_evalue.io.variables import Codes, calendar_of
+from dask_evalue.io.variables import (
+    Codes,
+    Variable,
+    as_numbers,
+    calendar_of,
+    find_variable,
+    has_long_integers,
+)
 
 
 def dated_table(frame: Any, where: str, codes: Codes) -> FrameTable:
@@ -50,7 +57,7 @@ def dated_table(frame: Any, where: str, codes: Codes) -> FrameTable:
     return table
 
 
-def as_dataset(table: Table, where: str) -> xr.Dataset | None:
+def as_dataset(table: Table, where: str, codes: Codes) -> xr.Dataset | None:
     """The table over time, and over the rest of its index; None if it has dates that repeat."""
     time = _time_column(table, where)
     dims = [*(name for name, column in table.columns.items() if column.axis == "station"), time]
@@ -60,9 +67,15 @@ def as_dataset(table: Table, where: str) -> xr.Dataset | None:
     rows = _read(table, list(table.columns)).dropna(subset=time)
     rows[time], offset = _stamps(rows[time], rows.get(clock_key(time)))
     rows = rows[list(table.columns)].set_index(dims).sort_index()
-    dataset = xr.Dataset.from_dataframe(rows.apply(_plain) if len(rows.columns) else rows)
-    for name, column in table.columns.items():
+    variables = {name: find_variable(name, table.columns, codes) for name in rows}
+    dataset = xr.Dataset.from_dataframe(
+        rows.assign(**{n: _plain(rows[n], variables[n]) for n in rows})
+    )
+    for name in rows:
+        column = table.columns[name]
         dataset[name].attrs |= {"units": column.units} if column.units else {}
+        if dataset[name].dtype.kind == "O" and column.kind != "date":
+            dataset[name].encoding["column"] = replace(column, kind="text")
     dataset[time].encoding |= (
         {"units": f"seconds since 1970-01-01 00:00 {offset}"} if offset else {}
     )
@@ -211,8 +224,8 @@ def _stamps(dates: pd.Series, local: pd.Series | None) -> tuple[pd.Series, str]:
     return dates, f"{'-+'[int(minutes[0] >= 0)]}{hours:02}:{rest:02}" * (len(minutes) == 1)
 
 
-def _plain(column: pd.Series) -> pd.Series:
+def _plain(column: pd.Series, variable: Variable) -> Any:
     """With a type that an archive can hold and leave gaps in."""
-    if isinstance(column.dtype, np.dtype):
-        return column
-    return column.astype(float if column.dtype.kind in "biuf" else object)
+    if variable.kind == "number" and not has_long_integers(column):
+        return as_numbers(column, variable.codes, variable.column)
+    return _stamps(column, None)[0] if variable.kind == "date" else column.astype(object)

@@ -15,12 +15,14 @@ from dask_evalue.io.archive.table import ArchiveTable
 from dask_evalue.io.ghcn import open_ghcn
 from dask_evalue.io.indices import index_of
 from dask_evalue.io.table import Table
+from dask_evalue.io.variables import Codes
 
 
 def join(
     tables: Mapping[str, Table],
     large: Collection[str],
     sources: Mapping[str, Any],
+    codes: Codes,
     match: str | None,
     stamp: str | None,
 ) -> Table:
@@ -29,7 +31,9 @@ def join(
     ranks = [d[n].ndim for d in archives.values() for n in set(d.data_vars) - ancillary(d)]
     stays_lazy = len(large) == 1 and max(ranks, default=1) == 1  # the others are series
     for where, table in tables.items():
-        if (where in large and stays_lazy) or (dataset := dated.as_dataset(table, where)) is None:
+        if (where in large and stays_lazy) or (
+            dataset := dated.as_dataset(table, where, codes)
+        ) is None:
             long[where] = table
         else:
             archives[where] = dataset

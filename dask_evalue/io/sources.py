@@ -72,7 +72,9 @@ def open_table(
     from dask_evalue.io.joining import join
 
     are_files = all(isinstance(item, str | os.PathLike) for item in items)
-    return join(tables, large, archives, match, files.stamp(found) if are_files else None)
+    return join(
+        tables, large, archives, na_values, match, files.stamp(found) if are_files else None
+    )
 
 
 def _is_frame(item: Any) -> bool:

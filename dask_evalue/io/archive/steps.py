@@ -78,9 +78,12 @@ def on_one_step(archives: Archives) -> dict[str, xr.Dataset]:
     time = next(filter(None, found), "")
     dated = {s: d for s, d in archives.items() if time in d.indexes and is_date(d[time].variable)}
     groups = _sharing_variables({s: d for s, d in dated.items() if d.sizes[time]}, time)
-    if len(groups) < 2:
+    timings = [timing for group in groups for timing in _timings(group, time)]
+    if len(timings) < 2:
         return result
-    timings = [Timing.of(group, time) for group in groups]
+    # Samples on any day of each month are monthly, unless finer data could meet them on that day.
+    if all(timing.coarseness > 0 or _is_once_a_month(timing) for timing in timings):
+        timings = [t if t.period else Timing(t.clocks, Period(1), 1) for t in timings]
     least = min(timing.coarseness for timing in timings)
     coarse = [timing for timing in timings if timing.period and timing.coarseness > least]
     finest = [timing for timing in timings if not timing.period or timing.coarseness == least]
@@ -95,6 +98,21 @@ def on_one_step(archives: Archives) -> dict[str, xr.Dataset]:
         for source in timing.clocks:
             result[source] = _spread(archives[source], source, timing, fine, time)
     return result
+
+
+def _timings(group: Archives, time: str) -> list[Timing]:
+    """One for the group; or, if its archives stamp one period differently, one for each."""
+    pooled = Timing.of(group, time)
+    if pooled.period or len(group) == 1:
+        return [pooled]
+    own = [Timing.of({source: dataset}, time) for source, dataset in group.items()]
+    return own if len({t.period for t in own}) == 1 and own[0].coarseness > 0 else [pooled]
+
+
+def _is_once_a_month(timing: Timing) -> bool:
+    months = np.concatenate([month_numbers(clock.dropna()) for clock in timing.clocks.values()])
+    gaps = np.diff(np.sort(months))
+    return len(gaps) >= 11 and gaps.min() == np.median(gaps) == 1
 
 
 def _sharing_variables(archives: Archives, time: str) -> list[dict[str, xr.Dataset]]:

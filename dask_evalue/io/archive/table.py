@@ -157,6 +157,8 @@ class ArchiveTable:
         first = stored[0]
         if conventions.is_date(first):
             return Column("date")
+        if "column" in first.encoding:  # it came from a table, and keeps its levels
+            return first.encoding["column"]
         if isinstance(first.dtype, pd.CategoricalDtype):
             return describe(first.dtype)
         is_object = self._variables[name].dtype.kind == "O"
