@@ -96,6 +96,14 @@ def test_a_term_in_tiny_units_stays_visible(maps):
     assert_allclose(shown(ax), [-0.2, 0.1])
 
 
+def test_long_titles_do_not_collide(maps):
+    names = [f"{' or '.join(['lag(anomaly(nino34), 1)'] * 3)}{k}" for k in range(4)]
+    figure = de.plot_map(maps.drop_vars("term_set").assign_coords(term=names))
+    figure.draw_without_rendering()
+    boxes = [ax.title.get_window_extent() for ax in figure.axes[:4]]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
 def test_marks_shrink_as_the_network_grows(maps):
     def size(count):
         lat, lon = np.random.default_rng(0).uniform(0, 20, (2, count))

@@ -95,10 +95,10 @@ def describe(maps: xr.Dataset, panels: list[Panel], value: str) -> str:
 
 def units_of(maps: xr.Dataset, text: str) -> str | None:
     """Of a variable, also inside functions that leave its units alone."""
-    text = text.strip()
-    while found := _KEEPS_UNITS.fullmatch(text):
+    text, known = text.strip(), json.loads(maps.attrs.get("variable_units", "{}"))
+    while text not in known and (found := _KEEPS_UNITS.fullmatch(text)):
         text = found[1] + ")" * (found[1].count("(") - found[1].count(")"))
-    return json.loads(maps.attrs.get("variable_units", "{}")).get(text.strip("`"))
+    return known.get(text.strip("`"))
 
 
 def _members(maps: xr.Dataset) -> dict[str, list[str]]:

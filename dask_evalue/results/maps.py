@@ -1,5 +1,6 @@
 """`plot_map`: the panels, their one colour scale and their frames."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,7 @@ def plot_map(
         places.draw(own, np.where(fitted, panel.values, np.nan), panel.chosen, fitted, colours)
         _frame(own, places)
         title = f"{panel.name}: {panel.chosen.sum():,} of {fitted.sum():,}" if panel.name else ""
+        title = textwrap.fill(title, max(int(13 * own.bbox.width / own.figure.dpi) + 6, 30))
         if value in ("coef", "stderr") and panel.per and len({p.per for p in panels}) > 1:
             title += f"\nper {panel.per}"
         title += f"\nshown × {10**panel.power:,}" * bool(panel.power)
