@@ -37,6 +37,7 @@ class DataOptions(RuleOptions, total=False):
     family: Any
     weights: Any
     offset: Any
+    subset: str | None
     na_values: Mapping[Any, Any] | Sequence[float | str] | float | str | None
     match: Literal["nearest", "linear"] | None
     refit: bool
@@ -61,6 +62,8 @@ time : "auto", str, array or None
     Each row's date or step. "auto" is an archive's time, or a table's only date column or index.
 space : "auto", (lat, lon), str, array or None
     Each row's place or station. "auto" is an archive's other axes, or a dated table's stations.
+subset : str
+    A condition, such as ``"season == 'DJF'"``, that chooses rows after lags and anomalies.
 keep : str or list of str
     Terms to force in, with their main effects.
 na_values : list or dict of lists

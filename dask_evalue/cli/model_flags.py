@@ -22,6 +22,9 @@ MODEL = Section(
     flag("--groups", "Resample whole groups of rows.", metavar="COLUMN"),
     flag("--time", "The rows' dates or steps [auto].", metavar="auto|none|COLUMN"),
     flag("--space", "The rows' places, or stations [auto].", metavar="auto|none|LAT,LON|COLUMN"),
+    flag(
+        "--subset", "Use the rows that meet it, such as \"season == 'DJF'\".", metavar="CONDITION"
+    ),
     flag("--keep", "Force a term in. Repeatable.", multiple=True, metavar="TERM"),
     flag(
         "--na-values",

@@ -98,7 +98,7 @@ def with_series(
         joined.add(dataset, source, own, where)
     if not isinstance(table, FrameTable):
         return joined
-    frame, names = table.frame, list(joined.values)
+    frame, names = table.frame, list(joined.records)
     # A frame stays one, so that predictions keep its index.
     table.frame = (
         _assigned(frame, joined.lookups(names), time)
@@ -106,6 +106,7 @@ def with_series(
         else frame.map_partitions(_assigned, joined.lookups(names), time)
     )
     table.columns = joined.columns
+    table.records = joined.records  # type: ignore[attr-defined]
     table.check_repetition = joined.check_repetition  # type: ignore[attr-defined]
     return table
 
@@ -114,7 +115,7 @@ class _Joined:
     def __init__(self, table: Table, time: str, stamp: str | None) -> None:
         self.table, self.time, self.stamp = table, time, stamp
         self.columns = dict(table.columns)
-        self.values: dict[str, tuple[Lookup, Any]] = {}
+        self.records: dict[str, tuple[Lookup, Any]] = {}
         self.refusals: dict[str, ValueError] = {}
 
     def add(self, dataset: xr.Dataset, source: str, dates: pd.Index, where: str) -> None:
@@ -137,14 +138,14 @@ class _Joined:
             raise ValueError(f"{source} and {where} are on different calendars. Convert one.")
         for name in names:
             self.columns[name] = archive.columns[name]
-            self.values[name] = lookup, pd.Series(dataset[name].data).array
+            self.records[name] = lookup, pd.Series(dataset[name].data).array
             if period and timing.coarseness < coarseness(dates, period):
                 self.refusals[name] = finer_data_error(where, period, source, time)
 
     def check_repetition(
         self, response: Sequence[str], names: Sequence[str], by: Collection[str]
     ) -> None:
-        if set(response) <= self.values.keys():
+        if set(response) <= self.records.keys():
             raise ValueError(
                 f"Beside a long table, the response must be one of its columns, but "
                 f"{listing(response)} would be repeated in every row of its date. Average the "
@@ -154,10 +155,10 @@ class _Joined:
             raise self.refusals[name]
 
     def lookups(self, names: Sequence[str]) -> "_Lookups":
-        return _Lookups({name: self.values[name] for name in names if name in self.values})
+        return _Lookups({name: self.records[name] for name in names if name in self.records})
 
     def partitions(self, names: Sequence[str], labels: Collection[str] = ()) -> Partitions:
-        own = dict.fromkeys([*(name for name in names if name not in self.values), self.time])
+        own = dict.fromkeys([*(name for name in names if name not in self.records), self.time])
         inner, lookups = self.table.partitions(list(own), labels), self.lookups(names)
         arguments = DataNode(None, lookups), DataNode(None, self.time)
         return replace(inner, nodes=[Task(None, _assigned, n, *arguments) for n in inner.nodes])

@@ -33,9 +33,11 @@ class Period:
     def keys(self, dates: Any) -> Array:
         """A number for each date's period, which is the same on every calendar."""
         codes, distinct = pd.factorize(pd.Series(dates, copy=False))
-        month, day = month_numbers(distinct), _part(distinct, "day")
-        keys = (month - self.phase) // self.months if self.months else 31 * month + day
+        keys = self.keys_of(month_numbers(distinct), _part(distinct, "day"))
         return np.append(keys, NO_PERIOD)[codes]
+
+    def keys_of(self, month: Array, day: Array) -> Array:
+        return (month - self.phase) // self.months if self.months else 31 * month + day
 
 
 def month_numbers(dates: pd.Index) -> Array:

@@ -31,7 +31,9 @@ def _new_axes(ax: Any, width: float, height: float) -> Any:
 def plot_result(result: Record, kind: str, ax: Any) -> Any:
     kinds = {"evalues": _ranked, "path": _path, "coefficients": _forest}
     if kind not in kinds:
-        raise ValueError(f"kind must be one of {listing(kinds)}, but it is {kind!r}.")
+        raise ValueError(
+            f"kind must be one of {listing([*kinds, 'diagnostics'])}, but it is {kind!r}."
+        )
     table = report.ranked(result)[0].dropna(subset="evalue")
     if table.empty:
         raise ValueError("A plot needs a free term, but this result has none.")

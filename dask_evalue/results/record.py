@@ -7,6 +7,7 @@ import pandas as pd
 
 from dask_evalue.results.candidates import Candidates
 from dask_evalue.results.fit import Fit, stored
+from dask_evalue.results.intervals import Noise
 from dask_evalue.results.prediction import Predictor
 from dask_evalue.results.tested import Tested
 
@@ -86,3 +87,7 @@ class Record:
     @property
     def coef(self) -> pd.Series:
         return self.fit.coef
+
+    @property
+    def _noise(self) -> Noise | None:
+        return Noise.of(self.family, self.fit.scale, self.n_rows - len(self.coef))

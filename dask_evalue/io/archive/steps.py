@@ -180,6 +180,8 @@ def _spread(
         if time in variable.dims and name != time:
             refusal = finer_data_error(repr(name), timing.period, next(iter(fine)), time)
             variable.encoding = variable.encoding | {"not_a_response": str(refusal)}
+            if variable.ndim == 1 and len(timing.clocks) == 1:  # lags look beyond the finer times
+                variable.encoding["record"] = lookup, dataset.variables[name]
     return _relabelled(spread, time, places.index, next(iter(fine.values()))[time].variable, False)
 
 
