@@ -6,6 +6,9 @@ import pandas as pd
 from dask_evalue.io.sources import open_table
 from dask_evalue.io.table import POSITION
 
+# True of small networks, but about the evidence, and not about how they were read.
+FEW_STATIONS = "(There are too few independent units|Differences between the stations' means)"
+
 
 def evaluate(nodes, graph, get=dask.get):
     keys = [f"piece-{number}" for number in range(len(nodes))]

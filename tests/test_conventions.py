@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
-from table_rows import dot, evaluate, read
+from table_rows import FEW_STATIONS, dot, evaluate, read
 
 import dask_evalue as de
 from dask_evalue.io.sources import open_table
@@ -338,6 +338,7 @@ def test_clean_files_get_no_warning_about_their_values(name, real_data):
     numbers = [n for n in dot(table) if table.columns[n].kind == "number"]
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", FEW_STATIONS)
         de.select(
             f"{numbers[-1]} ~ {' + '.join(numbers[:-1]) or 'lat'}",
             real_data / name,

@@ -8,10 +8,12 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from table_rows import block_size, dot, read
+from table_rows import FEW_STATIONS, block_size, dot, read
 
 import dask_evalue as de
 from dask_evalue.io.sources import open_table
+
+pytestmark = pytest.mark.filterwarnings(f"ignore:{FEW_STATIONS}")
 
 MONTHS = pd.date_range("1990-01-01", periods=72, freq="MS")
 DAYS = pd.date_range("1991-11-20", periods=500)

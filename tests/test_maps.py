@@ -96,6 +96,12 @@ def test_a_term_in_tiny_units_stays_visible(maps):
     assert_allclose(shown(ax), [-0.2, 0.1])
 
 
+def test_a_set_without_a_selected_term_is_counted_but_has_no_value(maps):
+    maps["set_selected"][2] = True
+    ax = de.plot_map(maps, LAGS).axes[0]
+    assert ax.get_title().endswith("3 of 3") and shown(ax) == [0.75, 0.1]
+
+
 def test_long_titles_do_not_collide(maps):
     names = [f"{' or '.join(['lag(anomaly(nino34), 1)'] * 3)}{k}" for k in range(4)]
     figure = de.plot_map(maps.drop_vars("term_set").assign_coords(term=names))

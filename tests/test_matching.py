@@ -8,9 +8,12 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from table_rows import FEW_STATIONS
 
 import dask_evalue as de
 from dask_evalue.io.sources import open_table
+
+pytestmark = pytest.mark.filterwarnings(f"ignore:{FEW_STATIONS}")
 
 DAYS = pd.date_range("2001", periods=40)
 

@@ -5,8 +5,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from table_rows import FEW_STATIONS
 
 import dask_evalue as de
+
+pytestmark = pytest.mark.filterwarnings(f"ignore:{FEW_STATIONS}")
 
 MONSOON = "np.log1p(PRCP) ~ . - STATION_NAME + (1 | year)"
 CITIES = "daily_surface_cancities_1990-1993.nc"

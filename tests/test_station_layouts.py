@@ -8,10 +8,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from table_rows import block_size, dot, read
+from table_rows import FEW_STATIONS, block_size, dot, read
 
 import dask_evalue as de
 from dask_evalue.io.sources import open_table
+
+pytestmark = pytest.mark.filterwarnings(f"ignore:{FEW_STATIONS}")
 
 FORMULA = "y ~ x + height + I(month == 2)"
 PLACES = ["id", "lat", "lon", "height"]

@@ -134,6 +134,6 @@ def _panel(maps: xr.Dataset, name: str, members: list[str] | None, value: str) -
         values = whole[f"set_{value}"].values
     else:
         values = np.take_along_axis(own[value].values, best, axis=-1)[..., 0]
-    values = np.where(chosen | (value not in ("coef", "lag")), values, np.nan)
+    values = np.where(selected.any(axis=-1) | (value not in ("coef", "lag")), values, np.nan)
     units = {units_of(maps, term) for term in members or [name]}
     return Panel(name, values, np.asarray(chosen), units.pop() if len(units) == 1 else None)
