@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from dask_evalue.atomic import atomic_directory
+from dask_evalue.io.archive.outlines import OUTLINE
 from dask_evalue.results.export import spreadsheet_safe
 
 VARIABLES = ("selected", "evalue", "reference", "coef", "n_rows", "status")
@@ -93,5 +94,5 @@ class Maps:
             )
         extra = set(dataset.dims) - set(labels)
         table = dataset.drop_dims(extra).to_dataframe(labels).reset_index()
-        others = sorted(set(table.columns) - {*labels, *VARIABLES})
+        others = sorted(set(table.columns) - {*labels, *VARIABLES, OUTLINE})
         return table[[*labels, *VARIABLES, *others]]
