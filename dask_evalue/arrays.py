@@ -21,8 +21,10 @@ def cut(items: S, count: int) -> list[S]:
 
 def runs(*columns: Array) -> tuple[Array, Array]:
     """The start and the length of each run of rows on which no column changes."""
-    changes = np.ones(len(columns[0]), dtype=bool)
-    changes[1:] = np.logical_or.reduce([column[1:] != column[:-1] for column in columns])
+    changes = np.zeros(len(columns[0]), dtype=bool)
+    changes[:1] = True
+    for column in columns:
+        changes[1:] |= column[1:] != column[:-1]
     starts = np.flatnonzero(changes)
     return starts, np.diff(starts, append=len(changes))
 

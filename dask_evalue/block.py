@@ -126,14 +126,19 @@ class GroupSums:
         starts = runs(keys)[0]
         if 8 * len(starts) < len(keys):  # over short runs, a sparse product is faster
             keys, values = keys[starts], np.add.reduceat(values, starts)
-            if (keys[1:] > keys[:-1]).all():
-                return cls(keys, values)
+        if (keys[1:] > keys[:-1]).all():
+            return cls(keys, values)
         unique, total = adder(keys)
         flat = total @ values.reshape(len(keys), -1)
         return cls(unique, flat.reshape(len(unique), *values.shape[1:]))
 
     def merge(self, other: "GroupSums") -> "GroupSums":
-        keys = distinct(np.concatenate([self.keys, other.keys]))
+        if np.array_equal(self.keys, other.keys):
+            return GroupSums(self.keys, self.values + other.values)
+        keys = np.concatenate([self.keys, other.keys])
+        if (keys[1:] > keys[:-1]).all():
+            return GroupSums(keys, np.concatenate([self.values, other.values]))
+        keys = distinct(keys)
         values = np.zeros((len(keys), *self.values.shape[1:]))
         values[np.searchsorted(keys, self.keys)] = self.values
         where = np.searchsorted(keys, other.keys)

@@ -8,7 +8,7 @@ import operator
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -248,6 +248,7 @@ def settings(call: ast.Call) -> tuple[list[Any], dict[str, Any]]:
         ) from None
 
 
+@lru_cache(maxsize=1024)
 def variable_name(node: ast.AST) -> str | None:
     match node:
         case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):

@@ -164,7 +164,7 @@ def _keys(columns: Sequence[Any]) -> Array:
 
 
 def _check_latitudes(values: Array, name: str) -> None:
-    if len(values) and max(np.fmax.reduce(values), -np.fmin.reduce(values)) > 90:
+    if (values > 90).any() or (values < -90).any():
         raise DataError(
             f"Latitudes must lie within 90 degrees of the equator, but {name!r} reaches "
             f"{values[np.nanargmax(abs(values))]:g}. Give space=(lat, lon) in that order, declare "

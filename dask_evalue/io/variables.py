@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -76,10 +77,14 @@ class Variable:
                 f"Dates must be on the calendar of the fit, {self.calendar!r}, but "
                 f"{self.column!r} is on {calendar_of(stored)!r}. Convert them first."
             )
-        if not self.part and isinstance(stored.dtype, np.dtype) and stored.dtype.kind == "M":
-            return _days(np.asarray(stored))
-        codes, dates = pd.factorize(pd.Series(stored, copy=False))
-        values = np.append(_date_numbers(dates, self.part), np.nan)[codes]
+        if isinstance(stored.dtype, np.dtype) and stored.dtype.kind == "M":
+            if not self.part:
+                return _days(np.asarray(stored))
+            codes, dates = pd.factorize(np.asarray(stored))
+            values = _parts_of(dates.tobytes(), dates.dtype, self.part)[codes]
+        else:
+            codes, dates = pd.factorize(pd.Series(stored, copy=False))
+            values = np.append(_date_numbers(dates, self.part), np.nan)[codes]
         if self.part == "season":
             return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), _SEASONS)
         return values
@@ -211,6 +216,11 @@ def calendar_of(stored: Any) -> str | None:
     return "standard" if calendar in _GREGORIAN else calendar
 
 
+@lru_cache(maxsize=8)  # station after station has the same dates
+def _parts_of(dates: bytes, dtype: Any, part: str) -> Array:
+    return np.append(_date_numbers(pd.DatetimeIndex(np.frombuffer(dates, dtype)), part), np.nan)
+
+
 def _date_numbers(dates: pd.Index, part: str | None) -> Array:
     if part == "season_year":
         return _date_numbers(dates, "year") + (_date_numbers(dates, "month") == 12)
@@ -235,4 +245,10 @@ def _date_numbers(dates: pd.Index, part: str | None) -> Array:
 
 
 def _days(instants: Array) -> Array:
-    return (instants - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+    """NumPy's own arithmetic on dates is several times slower."""
+    unit, count = np.datetime_data(instants.dtype)
+    if unit in ("Y", "M", "W", "generic"):
+        return _days(instants.astype("M8[D]"))
+    days = instants.view(np.int64) / (np.timedelta64(1, "D") / np.timedelta64(count, unit))  # type: ignore[call-overload]
+    days[instants.view(np.int64) == np.iinfo(np.int64).min] = np.nan
+    return days

@@ -50,6 +50,12 @@ class Basis:
             slopes[:] = slopes @ self.rotation
         return working
 
+    def transform_sums(self, sums: Array, weights: Array) -> Array:
+        """Weighted sums of the design's columns, as those of the transformed columns."""
+        slopes = sums[:, self.columns] - np.outer(weights, self.mean)
+        slopes = slopes if self.rotation is None else slopes @ self.rotation
+        return np.column_stack([weights, slopes]) if self.intercept else slopes
+
     def _takes_all(self, width: int) -> bool:
         return len(self.columns) == width and self._in_order
 

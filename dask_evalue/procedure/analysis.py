@@ -15,7 +15,7 @@ from dask_evalue.procedure.passes import Passes
 from dask_evalue.procedure.pipeline import ResampledFit, resample
 from dask_evalue.procedure.uncertainty import Errors, infer, with_errors
 from dask_evalue.selection import thresholds
-from dask_evalue.selection.inference import Inference
+from dask_evalue.selection.inference import Inference, SetTest
 from dask_evalue.selection.rates import Family, Levels
 from dask_evalue.selection.scale import Scale
 from dask_evalue.selection.search import Selection
@@ -59,15 +59,26 @@ class Analysis:
         return find_sets(layout, owners[free], basis.root[:, free].T @ basis.root[:, free])
 
     @cached_property
+    def set_tests(self) -> list[SetTest]:
+        tests, free = self.inference, set(self.found.full.free_terms)
+        members = [[term for term in terms if term in free] for terms in self.sets.values()]
+        return [tests.test_set(terms) if tests else SetTest() for terms in members]
+
+    @cached_property
     def family(self) -> Family:
         """Forced terms are in the model whatever their p-values, so they spend none of the rate."""
-        full, tests = self.found.full, self.inference
-        free = np.isin(np.arange(len(self.pvalues)), full.free_terms)
-        members = [[term for term in terms if free[term]] for terms in self.sets.values()]
-        sets = np.array([tests.set_pvalue(terms) if tests else np.nan for terms in members])
+        full, terms = self.found.full, np.full(len(self.pvalues), np.nan)
+        terms[full.free_terms] = self.pvalues[full.free_terms]
+        sets = np.array([test.pvalue for test in self.set_tests])
         kind, rate = full.problem.options.rate or ("fdr", 0.0)
-        terms = np.where(free, self.pvalues, np.nan)
-        return Family(kind, rate, terms, sets, set_of(self.sets, len(free)))
+        return Family(kind, rate, terms, sets, set_of(self.sets, len(terms)))
+
+    @property
+    def best_of_sets(self) -> tuple[Array, Array]:
+        """For each set, the name of the term that does best alone, and its coefficient then."""
+        names = self.found.full.problem.layout.terms
+        best = [names[test.best] if test.best >= 0 else "" for test in self.set_tests]
+        return np.array(best, dtype=object), np.array([test.coef for test in self.set_tests])
 
     @cached_property
     def levels(self) -> Levels:

@@ -13,11 +13,11 @@ from dask_evalue.models.protocol import Estimate
 from dask_evalue.procedure.passes import Sums
 from dask_evalue.procedure.problem import FullFit
 from dask_evalue.resampling.dependence import rest
+from dask_evalue.resampling.dependence.centred import Centred
 from dask_evalue.resampling.dependence.means import Part
 from dask_evalue.resampling.dependence.reach import Series
 from dask_evalue.resampling.dependence.stations import Stations
 from dask_evalue.resampling.dependence.sums import (
-    Centred,
     Residuals,
     Span,
     Working,
@@ -73,7 +73,7 @@ class Search:
                 full,
                 estimate,
                 None,
-                Centred(residuals, span, None, Working(*[zero] * 5), zero, zero),
+                Centred(residuals, span, None, Working(*[np.zeros(1)] * 5), zero, zero),
             )
         if type(full.model) is Linear:
             sums = after_fit(sums, estimate)
@@ -118,15 +118,12 @@ class Search:
             by_cell = self.full.rows.total("dependence", self.centred.by_cell) if span else sums
             sandwiches.append(rest.over_cells(by_cell @ whiten, contrasts))
 
-        parts = modelled + sandwiches
-        total = sum(part.covariance for part in parts) - dispersion * twice
-        shares = np.array([np.maximum(variances(part.covariance, contrasts), 0) for part in parts])
-        shares /= np.maximum(shares.sum(axis=0), 1e-300)
-        costs = shares**2 * np.array([self._cost(part) for part in parts])  # Satterthwaite's
+        total, shares, costs = self._combine(modelled + sandwiches, dispersion * twice)
         own = 1 / np.maximum(costs.sum(axis=0), 1 / freedom)
-        evidence.append(
-            _excess_evidence(variances(total, contrasts) / base, 1 / (1 / own + 1 / freedom))
-        )
+        white = [part.if_white or part for part in modelled]
+        plain, _, plain_costs = self._combine(white + sandwiches, dispersion * twice)
+        ratios = variances(plain, contrasts) / base
+        evidence.append(_excess_evidence(ratios, 1 / (plain_costs.sum(axis=0) + 1 / freedom)))
         excess = positive_part(total - ordinary)
         return Dependence(
             found=bool(np.mean(evidence) > thresholds.EVIDENCE),
@@ -145,6 +142,13 @@ class Search:
             memory=memory,
             range=reach,
         )
+
+    def _combine(self, parts: list[Part], twice: Array) -> tuple[Array, Array, Array]:
+        """The sum; and by part and coefficient, the share, and Satterthwaite's term of 1 / ν."""
+        own = np.maximum([variances(part.covariance, self.estimate.contrasts) for part in parts], 0)
+        shares = own / np.maximum(own.sum(axis=0), 1e-300)
+        costs = shares**2 * np.array([self._cost(part) for part in parts])
+        return sum(part.covariance for part in parts) - twice, shares, costs
 
     def _cost(self, part: Part) -> Array:
         """1 / ν. Means that the fit used up leave one degree, except to the factor that did so."""

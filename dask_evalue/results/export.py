@@ -31,7 +31,12 @@ def spreadsheet_safe(frame: pd.DataFrame) -> pd.DataFrame:
 def as_csv(result: Record) -> str:
     table = result.table.assign(coef=result.fit.coef, stderr=result.fit.stderr)
     if result._tested and len(result.sets):
-        sets = result.sets.reset_index().explode("terms").drop_duplicates("terms")
+        sets = (
+            result.sets[["terms", *_SET_COLUMNS]]
+            .reset_index()
+            .explode("terms")
+            .drop_duplicates("terms")
+        )
         table = table.join(sets.set_index("terms").rename(columns=_SET_COLUMNS))
     return spreadsheet_safe(table).to_csv(lineterminator="\n")
 

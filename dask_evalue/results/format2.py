@@ -21,8 +21,10 @@ def encode(result: Record, arrays: Arrays) -> Document:
         arrays[f"{name}_log_likelihood"] = np.array([fit.log_likelihood])
     if tested.covariance is not None and tested.freedom is not None:
         arrays |= {"test_covariance": tested.covariance, "test_freedom": tested.freedom}
-    arrays |= {f"set_{name}": tested.sets[name].to_numpy() for name in ("pvalue", "selected")}
-    sets = [list(pair) for pair in tested.sets["terms"].items()]
+    arrays |= {
+        f"set_{name}": tested.sets[name].to_numpy() for name in ("pvalue", "selected", "coef")
+    }
+    sets = {"names": tested.sets.index.tolist(), **tested.sets[["terms", "best"]].to_dict("list")}
     return format1.encode(result, arrays) | {"sets": sets, "dependence": tested.dependence}
 
 
@@ -32,7 +34,14 @@ def decode(document: Document, arrays: Arrays, depth: Callable[..., Any] | None)
         return replace(fit, _cov=cov, _log_likelihood=float(arrays[f"{name}_log_likelihood"][0]))
 
     record = format1.decode(document, arrays, depth)
-    sets = Tested.table(dict(document["sets"]), arrays["set_pvalue"], arrays["set_selected"])
+    names, terms, best = (document["sets"][key] for key in ("names", "terms", "best"))
+    columns = (
+        arrays["set_pvalue"],
+        arrays["set_selected"],
+        np.array(best, object),
+        arrays["set_coef"],
+    )
+    sets = Tested.table(dict(zip(names, terms, strict=True)), *columns)
     tests = arrays.get("test_covariance"), arrays.get("test_freedom")
     return replace(
         record,

@@ -44,7 +44,7 @@ def find_panels(maps: xr.Dataset, terms: Any, value: str, most: int) -> list[Pan
     ]
     if value not in (*drawable, "lag"):
         raise ValueError(f"value must be one of {listing([*drawable, 'lag'], 20)}, not {value!r}.")
-    needed = {"selected", "coef", "pvalue", "set_selected", value, f"set_{value}"}
+    needed = {"selected", "set_selected", "set_best", value, f"set_{value}"}
     maps = maps[[name for name in maps.data_vars if name in needed]].transpose(*dims, ...)
     if value != "lag" and "term" not in maps[value].dims:
         if terms is not None:
@@ -119,21 +119,19 @@ def _lags(terms: list[str]) -> list[int]:
 
 def _panel(maps: xr.Dataset, name: str, members: list[str] | None, value: str) -> Panel:
     own = maps.sel(term=members or [name])
-    selected, coef = own["selected"].values, own["coef"].values
-    chosen, lags = selected.any(axis=-1), _lags(members or [])
+    chosen, lags = own["selected"].values.any(axis=-1), _lags(members or [])
     whole = maps.sel(set=name) if members and name in maps.indexes.get("set", ()) else {}
     chosen = whole["set_selected"].values if "set_selected" in whole else chosen
-    # The best member is a selected one, with the least p-value, or else the largest coefficient.
-    pvalue = own["pvalue"].values if "pvalue" in own else np.zeros(coef.shape)
-    best = np.lexsort([-np.nan_to_num(abs(coef)), np.nan_to_num(pvalue, nan=1), ~selected])[..., :1]
+    if "set_best" in whole:
+        best = (whole["set_best"].values.astype(object)[..., None] == own["term"].values).argmax(-1)
+    else:
+        best = np.zeros(chosen.shape, dtype=int)
     if value == "lag":
-        values = np.array(lags)[best[..., 0]]
-    elif value == "coef" and lags:
-        values = coef.sum(axis=-1)  # the effect of a lasting change
+        values = np.array(lags)[best]
     elif f"set_{value}" in whole:
         values = whole[f"set_{value}"].values
     else:
-        values = np.take_along_axis(own[value].values, best, axis=-1)[..., 0]
-    values = np.where(selected.any(axis=-1) | (value not in ("coef", "lag")), values, np.nan)
+        values = np.take_along_axis(own[value].values, best[..., None], axis=-1)[..., 0]
+    values = np.where(chosen | (value not in ("coef", "lag")), values, np.nan)
     units = {units_of(maps, term) for term in members or [name]}
     return Panel(name, values, np.asarray(chosen), units.pop() if len(units) == 1 else None)

@@ -33,8 +33,8 @@ def plot_map(
     terms : str or list of str
         The terms or sets to draw. By default, those that were selected anywhere.
     value : str
-        What the colour shows. "coef" is drawn only where the term is selected, and for a set of
-        lags is their sum. "lag" is such a set's best lag. Any other variable of `maps`, such as
+        What the colour shows. "coef" is drawn only where the term is selected, and for a set is
+        that of its best term alone. "lag" is that term's lag. Any other variable of `maps`, such as
         "pvalue", "stability" or "r2", is drawn everywhere, with the selected places marked.
     ax : matplotlib or cartopy Axes, or a list of them
         One for each panel. Without `terms`, they take those that were selected most often.

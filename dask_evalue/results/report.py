@@ -53,8 +53,9 @@ def facts(result: Record) -> list[tuple[str, str]]:
     found.append(("Selected", f"{len(result.selected):,} of {len(result.table):,} terms"))
     if result._tested:
         sets = result.sets.sort_values("pvalue", kind="stable").head(_MOST_SETS)
-        for name, (_, pvalue, selected) in sets.iterrows():
+        for name, (_, pvalue, selected, best, _) in sets.iterrows():
             tested = "" if np.isnan(pvalue) else f", p = {pvalue:.2g}"
+            tested += f"; {best} does best alone" if best and selected else ""
             found.append(("Set", f"{name}: {'selected' if selected else 'not selected'}{tested}"))
     return found
 

@@ -11,6 +11,8 @@ from scipy import special
 from dask_evalue.arrays import Array
 from dask_evalue.selection.max_t import MaxT
 
+SET_COLUMNS = ("terms", "pvalue", "selected", "best", "coef")
+
 
 @dataclass(frozen=True)
 class Tested:
@@ -20,10 +22,10 @@ class Tested:
     freedom: Array | None
 
     @staticmethod
-    def table(terms: dict[str, list[str]], pvalues: Array, selected: Array) -> pd.DataFrame:
+    def table(terms: dict[str, list[str]], *columns: Any) -> pd.DataFrame:
         index = pd.Index(list(terms), dtype=object, name="set")
         members = np.fromiter(terms.values(), object, len(terms))
-        return pd.DataFrame({"terms": members, "pvalue": pvalues, "selected": selected}, index)
+        return pd.DataFrame(dict(zip(SET_COLUMNS, (members, *columns), strict=True)), index)
 
     def intervals(self, coef: pd.Series, level: Any, seed: int) -> pd.DataFrame:
         if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:

@@ -3,12 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from dask_evalue.arrays import Array, invert_upper
 from dask_evalue.selection.max_t import MaxT
+
+
+class SetTest(NamedTuple):
+    pvalue: float = np.nan
+    best: int = -1  # the term that does best alone
+    coef: float = np.nan  # its coefficient then
 
 
 @dataclass(frozen=True)
@@ -61,19 +68,28 @@ class Inference:
             freedom / widths * (1 / special.betaincinv(freedom / 2, widths / 2, level) - 1)
         )
 
-    def set_pvalue(self, terms: Sequence[int]) -> float:
-        """By the largest |t| of the members, each taken alone beside the other terms. Their own t
-        in the full model counts too, as only that sees members whose effects offset each other.
+    def test_set(self, terms: Sequence[int]) -> SetTest:
+        """By the largest |t| of the members, each taken alone beside the other terms.
+
+        That misses members whose effects offset each other, so their own tests in the full model
+        share the level, together counting as one more member.
         """
         own = np.isin(self.owners, terms)
-        if not own.any():
-            return np.nan
+        if not (size := int(own.sum())):
+            return SetTest()
         span = np.linalg.qr(self.contrasts[own].T)[0]
-        axes = np.vstack([self.root[:, own].T @ span, self.contrasts[own] @ span])
-        covariance = axes @ (span.T @ self.covariance @ span) @ axes.T
-        t = abs(axes @ (self.response @ span)) / np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-        smallest = 2 * special.stdtr(self.freedom[own].min(), -t.max())
-        return min(smallest * MaxT(covariance, self.seed).effective_count(smallest), 1.0)
+        axes = self.root[:, own].T @ span
+        covariance, effects = (
+            axes @ (span.T @ self.covariance @ span) @ axes.T,
+            axes @ (self.response @ span),
+        )
+        t = abs(effects) / np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+        best = int(t.round(9).argmax())
+        alone = 2 * special.stdtr(self.freedom[own].mean(), -t[best])
+        alone *= MaxT(covariance, self.seed).effective_count(alone) * (size + 1) / size
+        offsetting = np.nanmin(self.pvalues[list(terms)]) * len(terms) * (size + 1)
+        coef = effects[best] / (axes[best] @ axes[best])
+        return SetTest(min(alone, offsetting, 1.0), int(self.owners[own][best]), float(coef))
 
     def max_t_level(self, rate: float, terms: Array, others: int) -> float:
         """The p-value that null `terms`, or so many others, reach with the chance `rate`."""

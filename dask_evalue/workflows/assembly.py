@@ -80,7 +80,10 @@ def _tested(analysis: Analysis, table: pd.DataFrame, design: Design) -> Tested:
     names, chosen = full.problem.layout.terms, table["selected"].to_numpy()
     selected = analysis.selected_sets(chosen)
     members = {name: [names[term] for term in terms] for name, terms in analysis.sets.items()}
-    sets, order = Tested.table(members, family.sets, selected), _order(full, full.estimate)
+    sets, order = (
+        Tested.table(members, family.sets, selected, *analysis.best_of_sets),
+        _order(full, full.estimate),
+    )
     dependence = _dependence(analysis.found, design.axes, table["n_effective"])
     if tests is None:
         return Tested(sets, dependence, None, None)

@@ -37,7 +37,7 @@ BY_TERM = ("evalue", "reference", "coef", "stderr", "pvalue", "stability")
 DIMENSIONS = {
     **dict.fromkeys(("selected", *BY_TERM), ("term",)),
     **dict.fromkeys(("column_coef", "full_coef"), ("column",)),
-    **dict.fromkeys(("set_pvalue", "set_selected"), ("set",)),
+    **dict.fromkeys(("set_pvalue", "set_selected", "set_best", "set_coef"), ("set",)),
     **dict.fromkeys(("tau", "r2", "n_rows", "time_block", "status", "message"), ()),
 }
 
@@ -68,7 +68,8 @@ class Selector:
             **{name: np.zeros(n_terms, dtype=bool) for name in ("selected", "passing")},
             **{name: np.full(n_terms, np.nan) for name in (*BY_TERM, "tested")},
             **{name: np.full(n_columns, np.nan) for name in ("column_coef", "full_coef")},
-            "set_pvalue": np.full(n_sets, np.nan),
+            **{name: np.full(n_sets, np.nan) for name in ("set_pvalue", "set_coef")},
+            "set_best": np.full(n_sets, "", dtype=object),
             "set_selected": np.zeros(n_sets, dtype=bool),
             **{name: np.array(np.nan) for name in ("tau", "r2")},
             **{name: np.array(0, dtype=np.int64) for name in ("n_rows", "time_block")},
@@ -129,6 +130,7 @@ class Selector:
             "tested": family.terms,
             "set_pvalue": family.sets,
         }
+        known["set_best"], known["set_coef"] = analysis.best_of_sets
         if not self.problem.options.rate:
             out = _describe(analysis, analysis.choose(), notes, known)
             yield out | {"set_selected": analysis.selected_sets(out["selected"])}

@@ -15,9 +15,6 @@ from dask_evalue.arrays import Array
 
 _N_RANGES = 10
 _SHARES = np.array([0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 0.97, 0.999])
-import os
-
-FLAGS = os.environ.get("FLAGS", "")
 
 
 @dataclass(frozen=True)
@@ -26,6 +23,7 @@ class Part:
 
     covariance: Array
     freedom: Array  # of each coefficient's variance
+    if_white: "Part | None" = None  # the same, were its units uncorrelated
     evidence: float = 1.0  # the Bayes factor for correlation, against none
     range: float = 0.0
 
@@ -64,10 +62,6 @@ class Means:
         weights = np.einsum("rs,rsu->ru", posterior * scale, spectra)
         flat = (rotated * np.sqrt(weights)[:, :, None]).reshape(-1, scaled.shape[1])
         covariance = flat.T @ flat
-        if "h" in FLAGS:
-            covariance = covariance + scaled.T @ (
-                scaled * ((z**2 - np.mean(z**2)) * len(z) / freedom)[:, None]
-            )
         variances = spectra @ (rotated @ contrasts) ** 2 * scale[:, :, None]
         mean = np.einsum("rs,rsk->k", posterior, variances)
         scatter = np.einsum("rs,rsk->k", posterior, (variances - mean) ** 2)
@@ -77,9 +71,8 @@ class Means:
         return Part(
             covariance,
             1 / (shape + 1 / freedom),
-            correlated.sum() / max(1 - correlated.sum(), 1e-12)
-            if correlated.size and spectra.shape[1] > 1
-            else 1.0,
+            Part(scaled.T @ scaled * scale[0, 0], np.full(len(shape), float(freedom))),
+            float(correlated.sum() / max(posterior[:, 0].sum(), 1e-12)),
             float(np.exp(correlated @ np.log(ranges) / max(correlated.sum(), 1e-300))),
         )
 
@@ -118,11 +111,15 @@ def _candidates(positions: bytes, count: int) -> tuple[Array, Array, Array, Arra
     prior. The first share is zero, and has half the prior.
     """
     distances = squareform(pdist(np.frombuffer(positions).reshape(count, -1)))
-    if not distances.any():
+    if not distances.any() or count < 3:
         return np.ones(1), np.eye(count)[None], np.ones((1, 1, count)), np.ones((1, 1))
     nearest = np.median(np.where(distances > 0, distances, np.inf).min(axis=1))
     ranges = np.geomspace(nearest / 1.5, 2 * distances.max(), _N_RANGES)
-    values, vectors = np.linalg.eigh(np.exp(-distances / ranges[:, None, None]))
+    # What even the farthest units share cannot be told from the intercept, so it is left to that.
+    decay = np.exp(-distances / ranges[:, None, None])
+    shared = decay.min(axis=(1, 2), keepdims=True)
+    values, vectors = np.linalg.eigh((decay - shared) / (1 - shared))
+    values = np.maximum(values, 0)
     shares = np.append(0, _SHARES)[:, None]
     prior = np.tile(np.append(len(_SHARES), np.ones(len(_SHARES))), (_N_RANGES, 1))
     return ranges, vectors.transpose(0, 2, 1).copy(), 1 - shares + shares * values[:, None], prior

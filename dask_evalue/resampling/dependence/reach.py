@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist
 
 from dask_evalue.arrays import Array
 from dask_evalue.block import GroupSums
-from dask_evalue.resampling.dependence.sums import N_BINS
+from dask_evalue.resampling.dependence.centred import N_BINS
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ import numpy as np
 from dask_evalue.arrays import Array
 from dask_evalue.block import GroupSums
 from dask_evalue.resampling.dependence import cells, rest
+from dask_evalue.resampling.dependence.centred import Centred
 from dask_evalue.resampling.dependence.means import Means, Part
-from dask_evalue.resampling.dependence.sums import Centred, Residuals, Span, Sums, Working
+from dask_evalue.resampling.dependence.sums import Residuals, Span, Sums, Working
 
 MOST_UNITS = 128  # along either axis, for the model of their means
 _LEAST_WEIGHT = 1e-300  # a robust loss may give a whole unit none

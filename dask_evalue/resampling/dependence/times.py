@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_evalue.arrays import Array
-from dask_evalue.block import GroupSums
+from dask_evalue.arrays import Array, runs
+from dask_evalue.resampling.dependence.centred import N_BINS
 from dask_evalue.resampling.dependence.means import Means, Part
 from dask_evalue.resampling.dependence.stations import MOST_UNITS
-from dask_evalue.resampling.dependence.sums import N_BINS, Sums
+from dask_evalue.resampling.dependence.sums import Sums
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,11 @@ class Times:
 
     def _by_unit(self, name: str) -> Array:
         values = self._by_time(name)
-        return values if len(self) <= MOST_UNITS else GroupSums.of(self._units[1], values).values
+        return np.add.reduceat(values, self._starts)
+
+    @cached_property
+    def _starts(self) -> Array:
+        return runs(self._units[1])[0]
 
     @cached_property
     def _weight(self) -> Array:

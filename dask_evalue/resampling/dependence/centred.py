@@ -1,0 +1,132 @@
+"""The sums over rows, less their stations' means: by time, or by cell."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dask_evalue.arrays import Array, runs
+from dask_evalue.block import Block, GroupSums
+from dask_evalue.resampling.dependence.sums import Residuals, Span, Sums, Working, locate
+
+N_BINS = 4096  # of time; any finer times are summed together
+
+
+@dataclass(frozen=True)
+class _Scattered:
+    """Adds up rows by an index, whatever their order."""
+
+    index: Array
+    size: int
+    stations: Array
+
+    def total(self, factor: Array) -> Array:
+        return np.bincount(self.index, factor, self.size)
+
+    def of_columns(self, factor: Array, X: Array) -> Array:
+        return np.array([self.total(factor * column) for column in X.T]).reshape(-1, self.size).T
+
+    def of_stations(self, factor: Array, values: Array) -> Array:
+        where = (self.index, self.stations)
+        return sparse.coo_array((factor, where), (self.size, len(values))) @ values
+
+
+@dataclass(frozen=True)
+class _Rectangle:
+    """The same by time, several times faster, if station after station has the same times."""
+
+    size: int
+    stations: Array
+
+    def total(self, factor: Array) -> Array:
+        return factor.reshape(-1, self.size).sum(axis=0)
+
+    def of_columns(self, factor: Array, X: Array) -> Array:
+        factor = factor.reshape(-1, self.size)
+        columns = X.T.reshape(X.shape[1], *factor.shape)
+        if (factor == factor[:, :1]).all():
+            return (factor[:, 0].copy() @ columns).T
+        return np.einsum("st,kst->kt", factor, columns).T
+
+    def of_stations(self, factor: Array, values: Array) -> Array:
+        return factor.reshape(-1, self.size).T @ values[self.stations[:: self.size]]
+
+
+@dataclass(frozen=True)
+class Centred:
+    residuals: Residuals
+    span: Span | None
+    keys: Array | None  # of the stations; None if there is only one
+    means: Working  # by station; zero for a station of one row
+    cells: Array
+    watched: Array  # a few stations, whose own series show the memory and the range
+
+    def by_time(self, block: Block) -> Sums:
+        assert self.span is not None and block.time is not None
+        stations, time = self._stations(block), block.time
+        starts, lengths = runs(stations)
+        adder: _Rectangle | _Scattered
+        if (lengths == lengths[0]).all() and (
+            time.reshape(-1, lengths[0]) == time[: lengths[0]]
+        ).all():
+            share = self.span.share(time[: lengths[0]])
+            adder, bins = _Rectangle(lengths[0], stations), _bins(share)
+            totals = {"count": np.full(len(bins), len(lengths)), "share": share * len(lengths)}
+        else:
+            share = self.span.share(time)
+            counts = np.bincount(own := _bins(share))
+            bins = np.flatnonzero(counts)
+            adder = _Scattered((np.cumsum(counts > 0) - 1)[own], len(bins), stations)
+            totals = {"count": counts[bins], "share": adder.total(share)}
+        sums, residual = self._sums(block, adder)
+        found = {name: GroupSums.of(bins, values) for name, values in (sums | totals).items()}
+        if self._is_watched[stations[starts]].any():
+            seen = np.flatnonzero(np.repeat(self._is_watched[stations[starts]], lengths))
+            keys = self._rank[stations[seen]] * (N_BINS + 1) + _bins(self.span.share(time[seen]))
+            found["series"] = GroupSums.of(keys, residual[seen])
+        return found
+
+    def by_cell(self, block: Block) -> Array:
+        stations = self._stations(block)
+        adder = _Scattered(self.cells[stations], self.cells.max() + 1, stations)
+        return self._sums(block, adder)[0]["score"]
+
+    @cached_property
+    def _is_watched(self) -> Array:
+        return np.isin(np.arange(len(self.cells)), self.watched)
+
+    @cached_property
+    def _rank(self) -> Array:
+        return np.cumsum(self._is_watched) - 1
+
+    def _stations(self, block: Block) -> Array:
+        if self.keys is None or block.station is None:
+            return np.zeros(len(block), dtype=int)
+        return locate(self.keys, block.station)
+
+    def _sums(self, block: Block, adder: _Rectangle | _Scattered) -> tuple[dict[str, Array], Array]:
+        """The sums, and each row's residual."""
+        rows, means, stations = self.residuals(block), self.means, adder.stations
+        mixed = rows.influence is not rows.X
+        residual = means.residual.take(stations, mode="clip") * rows.weight
+        np.subtract(rows.residual, residual, out=residual)
+        remainder = rows.remainder - rows.weight * means.remainder[stations] if mixed else residual
+        sums = {"weight": adder.total(rows.weight), "residual": adder.total(residual)}
+
+        def total(factor: Array, name: str, X: Array, centres: Array) -> tuple[Array, Array]:
+            raw = self.residuals.in_coordinates(adder.of_columns(factor, X), sums[name])
+            return raw, raw if self.keys is None else raw - adder.of_stations(factor, centres)
+
+        sums["raw"], sums["influence"] = total(
+            rows.weight, "weight", rows.influence, means.influence
+        )
+        sums["score"] = total(remainder, "residual", rows.influence, means.influence)[1]
+        if mixed:
+            sums["X"] = total(rows.weight, "weight", rows.X, means.X)[1]
+            sums["remainder"] = adder.total(remainder)
+        return sums, residual
+
+
+def _bins(share: Array) -> Array:
+    return (share * N_BINS).astype(int)
