@@ -44,7 +44,7 @@ class ArrayBuilder:
     def __call__(self, piece: Piece, start: int, summary: DataSummary | None) -> Block:
         X = read_matrix(piece["X"], self.names, self.codes)
         others = {role: self._vector(role, piece[role]) for role in _VECTORS if role in piece}
-        axes = self.axes.read(piece)
+        axes: dict[str, Any] = self.axes.read(piece)
         positions = np.arange(start, start + len(X))
         ranges = None if self.clean and not summary else Range.of(X)
         if ranges is not None:

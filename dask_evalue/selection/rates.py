@@ -66,7 +66,9 @@ class Family:
         while left.any():
             single = left & (self.set_of < 0)
             if max_t and single.any():
-                level = max(level, max_t(self.rate, np.flatnonzero(single), np.sum(left & ~single)))
+                level = max(
+                    level, max_t(self.rate, np.flatnonzero(single), int(np.sum(left & ~single)))
+                )
             level = max(level, self.rate / left.sum())
             passed = left & self.passing(Levels(level, level))[0]
             if not passed.any():

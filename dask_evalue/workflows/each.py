@@ -64,7 +64,8 @@ def select_by(
     by = [by] if isinstance(by, str) else list(by)
     _check(by, time_block, options)
     if time_block is None:
-        options = replace(options, **{k: v for k, v in INDEPENDENT.items() if _is_auto(options, k)})
+        independent: Any = {name: None for name in INDEPENDENT if _is_auto(options, name)}
+        options = replace(options, **independent)
     with Runner(options.client, options.progress) as runner:
         reading = {"not_in_dot": by, "also_read": window[:1] if window else ()}
         table, binding = open_and_bind(formula, data, options, runner, True, window, **reading)

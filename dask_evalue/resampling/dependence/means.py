@@ -43,7 +43,7 @@ class Means:
         """The covariance of `loadings`' @ means. `contrasts` has a column for each coefficient."""
         means = self.residual / self.weight
         white = self.dispersion / self.weight
-        spread = np.sqrt(white + max(np.mean(means**2 - white), 0))
+        spread = np.sqrt(white + np.maximum(np.mean(means**2 - white), 0))
         fixed = self._absorbed(spread)
         freedom = len(means) - fixed.shape[1]
         if freedom < 1:  # the fit has left nothing to measure, beyond what rows imply

@@ -13,6 +13,7 @@ from dask_evalue.resampling.dependence.means import Means, Part
 from dask_evalue.resampling.dependence.sums import Residuals, Span, Sums, Working
 
 MOST_UNITS = 128  # along either axis, for the model of their means
+_WATCHED = 64
 _LEAST_WEIGHT = 1e-300  # a robust loss may give a whole unit none
 
 
@@ -53,7 +54,14 @@ class Stations:
         means = Working(*((values.T * factor).T for values in self.totals))
         order = np.lexsort((*self.points.T, -self.sums["count"].values, self.cells))
         longest = order[np.unique(self.cells[order], return_index=True)[1]]
-        return Centred(residuals, span, self.keys, means, self.cells, np.sort(longest))
+        return Centred(
+            residuals,
+            span,
+            self.keys,
+            means,
+            self.cells,
+            np.sort(longest[:: -(-len(longest) // _WATCHED)]),
+        )
 
     def parts(self, whiten: Array, contrasts: Array, dispersion: float) -> list[Part]:
         """Of the cells' means and, if a cell has several stations, of the differences within it."""

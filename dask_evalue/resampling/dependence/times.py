@@ -57,8 +57,8 @@ class Times:
         return np.maximum(self._by_unit("weight"), 1e-300)
 
     def part(self, contrasts: Array, dispersion: float) -> Part:
-        sums = map(self._by_unit, ("residual", "X", "influence"))
-        means = Means(self._units[0], self._weight, *sums, dispersion)  # type: ignore[call-arg]
+        residual, X, influence = map(self._by_unit, ("residual", "X", "influence"))
+        means = Means(self._units[0], self._weight, residual, X, influence, dispersion)
         return means.part(self._by_unit("raw"), contrasts)
 
     def rest(self) -> Array:
