@@ -28,14 +28,19 @@ def plot_diagnostics(result: Record, data: Any) -> Any:
     rows, label = sample.rows.copy(), "observed − fitted"
     observed, fitted, weight = rows[["observed", "fitted", "weight"]].to_numpy().T
     rows["residual"] = (observed - fitted) * np.sqrt(weight)
+    series = rows
     if noise and noise.family != "gaussian":
+        # Quantile residuals are partly random, which would hide their correlations.
+        with np.errstate(all="ignore"):
+            distribution, factor = noise.distribution(fitted, weight)
+            series = rows.assign(residual=(observed - fitted) * factor / distribution.std())
         rows["residual"], label = noise.normal_scores(observed, fitted, weight), "quantile residual"
     elif (weight != 1).any():
         label = f"({label}) × √weight"
 
     panels = [_against_fit, _quantiles]
     if "time" in rows:
-        series = rows.dropna(subset="time")
+        series = series[np.isfinite(series["time"] + series["residual"])]
         by_lag, by_distance = lag_correlations(series), distance_correlations(series)
         panels.append(_against_time)
         panels += [lambda ax, *_: _by_lag(ax, by_lag)] * bool(len(by_lag))
@@ -94,9 +99,10 @@ def distance_correlations(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _cloud(ax: Any, x: Any, y: Any, bins: int = _BINS) -> None:
-    """Some of the points, and the means of all of them in bins of equal count."""
+    """Some of the points with the furthest, and the means of all of them in bins of equal count."""
     x, y = np.asarray(x, float), np.asarray(y, float)
     shown = np.random.default_rng(0).permutation(len(x))[:_MOST_DOTS]
+    shown = np.union1d(shown, np.argsort(-abs(y))[: _MOST_DOTS // 100])
     fade = float(np.clip(15 / np.sqrt(len(shown)), 0.2, 0.8))
     ax.scatter(x[shown], y[shown], 9, SELECTED, alpha=fade, linewidths=0, rasterized=True)
     ax.axhline(0, color=REJECTED, linewidth=0.8)
