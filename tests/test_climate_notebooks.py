@@ -12,7 +12,7 @@ CHECKS = {
 assert (maps["n_rows"] == 207).all() and maps["set_selected"].any()
 division = january["instance_name"] == "0803"
 warmth = nino34.sel(time="1997-12").item() - nino34[nino34.time.dt.month == 12].mean().item()
-assert abs(january[division].item() - (0.08761323 + 0.57964972 * warmth)) < 1e-5
+assert abs(january.values[division.values][0] - (0.08761323 + 0.57964972 * warmth)) < 1e-5
 """,
     "downscaling": """
 assert tas.scores.index.tolist() == [1998, 1999, 2000, 2001, 2002] and len(wet.group_scores) == 11

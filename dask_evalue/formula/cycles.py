@@ -104,8 +104,8 @@ def expected(clock: Clock, steps: Array, cycles: Array, ranks: Array | None = No
         return smooth if seen.all() else np.where(seen[..., months], smooth, np.nan)
     codes, unique = pd.factorize(steps)
     waves = _waves(clock.phases(unique), _HARMONICS)
-    smooth = sum(cycles[ranks, j] * waves[codes, j] for j in range(_WAVES))
-    return np.where(seen[ranks, months], smooth, np.nan)
+    total = sum(cycles[ranks, j] * waves[codes, j] for j in range(_WAVES))
+    return np.where(seen[ranks, months], total, np.nan)
 
 
 def _months(clock: Clock, steps: Array) -> Array:

@@ -194,7 +194,7 @@ def _at(known: Array, values: Array, keys: Array) -> Array:
 
 def _moving_sums(values: Array, length: int) -> Array:
     """Of each run of `length`. Doubling, unlike a cumulative sum, rounds alike in any chunks."""
-    count, total, start, span = values.shape[-1] - length + 1, 0, 0, 1
+    count, total, start, span = values.shape[-1] - length + 1, np.zeros(1), 0, 1
     with np.errstate(invalid="ignore"):
         while span <= length:
             if length & span:
@@ -202,4 +202,4 @@ def _moving_sums(values: Array, length: int) -> Array:
             if 2 * span <= length:
                 values = values[..., :-span] + values[..., span:]
             span *= 2
-    return np.asarray(total)
+    return total

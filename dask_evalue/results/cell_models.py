@@ -124,11 +124,11 @@ class CellModel:
         assert self.link is not None
         encoder, start = self.formula.encoder, 0
         eta = Equation(encoder, [], np.empty(0), self.formula.offsets, [])(piece)
-        eta[(cells < 0) | np.isnan(coef).all(axis=1)[cells]] = np.nan
+        eta[(cells < 0) | np.isnan(np.fmax.reduce(coef, axis=1))[cells]] = np.nan
         for term in self.terms:
             width = encoder.width(term)
             slopes, start = np.nan_to_num(coef[:, start : start + width]), start + width
-            if not len(rows := np.flatnonzero(slopes.any(axis=1)[cells])):
+            if not len(rows := np.flatnonzero(np.count_nonzero(slopes, axis=1)[cells])):
                 continue
             equation = Equation(encoder, [term], np.empty(0), [], [])
             part = {name: getattr(piece[name], "array", piece[name])[rows] for name in piece}

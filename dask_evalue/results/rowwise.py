@@ -125,7 +125,9 @@ def _dataset(
             place, shape = (name, *(i for i, _ in box)), tuple(length for _, length in box)
             picks[place] = Task(place, _box, graph[key].ref(), output, shape)
         array = da.Array(graph | picks, name, tuple(grid.values()), dtype=float)
-        even = dict(zip(grid, array.chunksize, strict=True))  # zarr takes only even chunks
+        even: dict[Any, Any] = dict(
+            zip(grid, array.chunksize, strict=True)
+        )  # zarr takes only even chunks
         variable = xr.Variable(tuple(grid), array).chunk(even | dict(lead.variable.chunksizes))
         variables[output] = variable.transpose(*lead.dims, ...)
     coords = {name: c for name, c in dataset.coords.items() if set(c.dims) <= set(grid)}

@@ -131,7 +131,9 @@ def pose(design: Design, options: Options, note: Callable[[str], None]) -> Probl
     settings.enforce("resamples", options.n_resamples, "n_resamples", "Use fewer: 1,000 is ample")
     if not layout.terms:
         raise ValueError("There must be at least one term to select among, but there are none.")
-    forced = {_find_term(name, layout) for name in options.keep}
+    sets = {name.replace(" ", ""): terms for name, terms in layout.sets.items()}
+    kept = [term for name in options.keep for term in sets.get(str(name).replace(" ", ""), [name])]
+    forced = {_find_term(name, layout) for name in kept}
     forced = forced.union(*(layout.parents[term] for term in forced))
     return Problem(layout, options, family, structures, frozenset(forced), note, settings.limits())
 

@@ -78,7 +78,7 @@ class SeriesArchive(ArchiveTable):
         """A table whose cycles come from the window's rows. Without `compute` they stay lazy."""
         table = SeriesArchive(self.source, self.history)
         names, found = self.history.anomalies, {}
-        known = {} if window else learn_from_records(self.history, self.whole)
+        known = learn_from_records(self.history, self.whole, window)
         for name in names:
             inner = [n for n in table.history.offsets([name]) if n in table.means]
             table._settle(inner, compute)
@@ -237,7 +237,7 @@ class _Read:
         if stored.dtype.kind in "biuf" and self.field.kind == "number":
             values = self.variable.read(stored.astype(float, order="C"))
         else:
-            rows = {"row": slice(0, stored.size)}
+            rows: Region = {"row": slice(0, stored.size)}
             block = Block([replace(self.field, dims=("row",))], rows, {"row": stored.size})
             flat = self.variable.read(block.rows(stored.ravel())[self.field.name])
             values = as_series(flat).reshape(stored.shape)

@@ -11,7 +11,7 @@ from dask_evalue.arrays import Array
 from dask_evalue.formula import cycles
 from dask_evalue.formula.clock import Clock
 from dask_evalue.formula.cycles import Cycle, station_keys
-from dask_evalue.formula.history import YEAR, History, as_series, make_keys, split_keys
+from dask_evalue.formula.history import YEAR, History, Window, as_series, make_keys, split_keys
 from dask_evalue.io.periods import Lookup
 
 
@@ -57,9 +57,14 @@ def find_records(table: Any, history: History) -> dict[str, Record]:
     return found
 
 
-def learn_from_records(history: History, records: Mapping[str, Record]) -> dict[str, Cycle]:
+def learn_from_records(
+    history: History, records: Mapping[str, Record], window: Window | None
+) -> dict[str, Cycle]:
     """The cycles of anomalies that are made of records alone. Monthly ones stay by month."""
     found: dict[str, Cycle] = {}
+    over = history.inputs[window[0]] if window else history.inputs.get(YEAR)
+    if over is None or over.column != history.time or over.part not in ("year", "season_year"):
+        return found  # only the table's own rows can say which period they are in
     for name in history.anomalies:
         used = [records.get(variable) for variable in history.only([name]).inputs]
         own = [record for record in used if record]
@@ -71,7 +76,10 @@ def learn_from_records(history: History, records: Mapping[str, Record]) -> dict[
         stored = {variable: record.at(clock, keys) for variable, record in records.items()}
         values = history.evaluate(teachers, keys, stored, means)
         months = clock.months_and_days(steps)[0]
-        lesson = history.lesson(name, None, values | {YEAR: 1970 + months // 12})
+        values[YEAR] = 1970 + months // 12
+        if window:
+            values[window[0]] = 1970 + (months + (over.part == "season_year")) // 12
+        lesson = history.lesson(name, window, values)
         if all(record.lookup.period and record.lookup.period.months for record in own):
             steps, lesson = _by_month(months, lesson)
             clock = replace(clock, unit="month", step=1, origin=0)

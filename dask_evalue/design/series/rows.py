@@ -83,7 +83,7 @@ class SeriesRows:
     def learning(self, window: Window | None, compute: Callable | None) -> "SeriesRows":
         """A table whose cycles come from the window's rows. Finding them takes a pass."""
         bare = replace(self.history, cycles={})
-        known = {} if window else learn_from_records(bare, self.whole)
+        known = learn_from_records(bare, self.whole, window)
         table = SeriesRows(self.source, replace(bare, cycles=known), self.scan)
         table._extents = self._extents
         waiting = [name for name in bare.anomalies if name not in known]
