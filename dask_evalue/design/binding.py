@@ -28,12 +28,14 @@ class Binding:
     only_labels: frozenset[str]  # columns that are never used as numbers
     window: tuple[str, tuple[Any, ...]] | None = None  # keep rows whose variable has these labels
     subset: Expression | None = None
-
+    # The numbers that operations are made of, which are searched for codes in their place.
+    behind: Mapping[str, Variable] = field(default_factory=dict)
+    made: frozenset[str] = frozenset()  # the variables that operations make
     axes: Axes = field(default_factory=Axes)
 
     @property
     def columns(self) -> list[str]:
-        used = [variable.column for variable in self.variables.values()]
+        used = [variable.column for variable in (*self.variables.values(), *self.behind.values())]
         return list(dict.fromkeys(used + self.axes.columns))
 
     def along(self, axes: Axes) -> "Binding":
@@ -101,7 +103,7 @@ def bind(
             )
     if learnt := [factor.text for factor in grouping if factor.stateful_calls]:
         raise ValueError(f"Groups must be labels in the data, but one is {listing(learnt)}.")
-    conditions = [] if subset is None else [parse_condition(subset)]
+    conditions = [] if subset is None else [parse_condition(subset, columns)]
     expressions = measured + grouping + conditions
     stored = {n: find_variable(n, columns, codes) for n in [*stored_names(expressions), *also_read]}
     if check := getattr(table, "check_repetition", None):  # only an archive broadcasts
@@ -144,7 +146,30 @@ def bind(
         tuple(categorical),
         frozenset(only_labels),
         subset=conditions[0] if conditions else None,
+        behind=_behind(operations, stored, variables),
+        made=frozenset(operations),
     )
+
+
+def _behind(
+    operations: Mapping[str, Operation],
+    stored: Mapping[str, Variable],
+    used: Mapping[str, Variable],
+) -> dict[str, Variable]:
+    """A plain lag has the stored values themselves, and is read anyway."""
+    found = {
+        n: stored[n] for op in operations.values() for n in op.argument.variables if n in stored
+    }
+    for name, operation in operations.items():
+        inner = operation.argument.variables[0]
+        is_plain = operation.function == "lag" and len(operation.argument.nodes) == 1
+        if is_plain and name in used and inner in found:
+            found[inner] = used[name]
+    return {
+        name: v
+        for name, v in found.items()
+        if v.kind == stored[name].kind == "number" and name not in used
+    }
 
 
 def _measured(

@@ -28,6 +28,7 @@ class DataSummary:
     response: Range | None = None
     target: Range | None = None  # the response less the offset
     outliers: Outliers | None = None
+    outliers_behind: dict[str, Outliers] = field(default_factory=dict)  # lags and anomalies
     slopes: dict[str, Variation] = field(default_factory=dict)  # by grouping factor
     labels: dict[str, Labels] = field(default_factory=dict)  # by grouping factor
     calendars: list[tuple[str, str]] = field(default_factory=list)

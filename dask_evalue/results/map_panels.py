@@ -95,10 +95,10 @@ def describe(maps: xr.Dataset, panels: list[Panel], value: str) -> str:
 
 def units_of(maps: xr.Dataset, text: str) -> str | None:
     """Of a variable, also inside functions that leave its units alone."""
-    text = text.strip()
-    while found := _KEEPS_UNITS.fullmatch(text):
+    text, known = text.strip(), json.loads(maps.attrs.get("variable_units", "{}"))
+    while text not in known and (found := _KEEPS_UNITS.fullmatch(text)):
         text = found[1] + ")" * (found[1].count("(") - found[1].count(")"))
-    return json.loads(maps.attrs.get("variable_units", "{}")).get(text.strip("`"))
+    return known.get(text.strip("`"))
 
 
 def _members(maps: xr.Dataset) -> dict[str, list[str]]:
@@ -134,6 +134,6 @@ def _panel(maps: xr.Dataset, name: str, members: list[str] | None, value: str) -
         values = whole[f"set_{value}"].values
     else:
         values = np.take_along_axis(own[value].values, best, axis=-1)[..., 0]
-    values = np.where(chosen | (value not in ("coef", "lag")), values, np.nan)
+    values = np.where(selected.any(axis=-1) | (value not in ("coef", "lag")), values, np.nan)
     units = {units_of(maps, term) for term in members or [name]}
     return Panel(name, values, np.asarray(chosen), units.pop() if len(units) == 1 else None)

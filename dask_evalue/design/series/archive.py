@@ -16,7 +16,6 @@ from dask_evalue.arrays import Array
 from dask_evalue.design.series.records import find_records, learn_from_records
 from dask_evalue.design.series.stations import check_counted, grid_keys, label_columns
 from dask_evalue.formula import cycles
-from dask_evalue.formula.clock import repeated_times
 from dask_evalue.formula.cycles import Cycle, find_stations
 from dask_evalue.formula.history import (
     History,
@@ -54,7 +53,10 @@ class SeriesArchive(ArchiveTable):
         self.keys = make_keys(history.clock.steps(times, history.time))
         self.order = np.argsort(self.keys)
         if (np.diff(self.keys[self.order]) == 0).any():
-            raise repeated_times(history.time, ())
+            raise ValueError(
+                f"The data must have one time for each step of {history.clock}, as in the fit, but "
+                f"{history.time!r} has more. Average them first, with resample."
+            )
         self.columns = source.columns | history.describe(source.columns)
         self.whole = find_records(source, history)
         self.means: dict[str, xr.Variable] = {}
@@ -167,6 +169,13 @@ class _SeriesSlicer(Slicer):
         made = [field.name for field in block.fields if field.name in self.history.operations]
         if not made:
             return super().task(function, block)
+        # A stored column that is looked back on comes from the same reading.
+        inputs = self.history.only(made).inputs
+        made += [
+            f.name
+            for f in block.fields
+            if f.name in inputs and self._variables[f.name].dtype.kind == "f"
+        ]
         dims = self.table.axes(made)
         stored = [self._node(f, block.region) for f in block.fields if f.name not in made]
         series = self.series(made, dims, block.region)

@@ -59,6 +59,8 @@ def extend(
         if pd.isna(times).any():
             raise ValueError(f"The axis {time!r} must have no missing time. Drop those steps.")
         clock = Spacing.of(times, np.zeros(len(times), np.int64), dated).clock(time, regular)
+        if clock is None:
+            raise ValueError(f"The axis {time!r} must have each time once. Use drop_duplicates.")
         build: Any = SeriesArchive
         stations = [variable.column for variable in axes.station]
     else:
