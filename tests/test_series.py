@@ -1,11 +1,14 @@
 """Lags, running means and anomalies against plain xarray, however the rows are laid out."""
 
+import io
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 import xarray as xr
+from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -13,6 +16,7 @@ from series_samples import anomaly, computed, cycle, lag, long, running_mean, st
 from table_rows import block_size
 
 import dask_evalue as de
+from dask_evalue.cli import command
 from dask_evalue.formula.parsing import parse
 
 CALENDARS = ["standard", "noleap", "360_day", "all_leap", "julian"]
@@ -204,6 +208,10 @@ def test_lags_are_terms_and_sets():
 @pytest.mark.parametrize(
     ("condition", "query"),
     [
+        (
+            "'2000-03' < time <= '2002' or time == '1999-05-01'",
+            "'2000-04' <= time < '2003' or time == '1999-05-01'",
+        ),
         ("season_year == 2001", "'2000-12-01' <= time < '2001-12-01'"),
         ("month in [12, 1] and not z > 1", "time.dt.month in [12, 1] and z <= 1"),
         (
@@ -240,7 +248,8 @@ ROWS = long(stations())
         ("y ~ anomaly(station)", ROWS, {}, "needs numbers"),
         ("y ~ lag(scale(x), 1)", ROWS, {}, "outside it"),
         ("y ~ lag(np.log(x), 1)", ROWS, {}, "infinite or undefined"),
-        ("y ~ x", ROWS, {"subset": "season == 'winter'"}, "none has season == 'winter'"),
+        ("y ~ x", ROWS, {"subset": "season == 'winter'"}, "one of 'DJF'"),
+        ("y ~ x", ROWS, {"subset": "station == 'S1'"}, "none has station == 'S1'"),
         ("y ~ x", ROWS, {"subset": "year != '2000'"}, "Leave out the quotes"),
         ("y ~ x", ROWS, {"subset": "year > 2000 & month == 1"}, "brackets"),
         ("y ~ x", ROWS, {"subset": "z"}, "true or false"),
@@ -249,6 +258,25 @@ ROWS = long(stations())
 def test_what_cannot_be_meant_is_refused(formula, data, options, message):
     with pytest.raises(ValueError, match=message):
         de.select(formula, data, **options)
+
+
+@pytest.mark.parametrize("term", ["lag(x, 1)", "lag(anomaly(x), 1)", "running_mean(x, 3)"])
+def test_a_code_for_missing_is_seen_through_a_transform(term):
+    data = stations()
+    data["x"][1, 5:50:7] = -9999
+    right = de.select(f"y ~ {term}", data.where(data != -9999)).full.coef
+    for source in (data, long(data)):
+        with pytest.warns(de.EValueWarning, match=r"na_values=\{'x': \[-9999\]\}"):
+            de.select(f"y ~ {term}", source, time=None, space=None)
+        assert_allclose(de.select(f"y ~ {term}", source, na_values={"x": [-9999]}).full.coef, right)
+
+
+def test_the_command_takes_transforms_and_subset(tmp_path):
+    ROWS.to_csv(tmp_path / "a.csv", index=False)
+    flags = ["--by", "station", "--subset", "month != 4", "--csv"]
+    printed = CliRunner().invoke(command, ["each", str(tmp_path / "a.csv"), FORMULA, *flags]).stdout
+    maps = de.select_each(FORMULA, stations(), by="station", subset="month != 4")
+    assert_allclose(pd.read_csv(io.StringIO(printed))["coef"], np.ravel(maps["coef"]))
 
 
 def test_irregular_times_are_refused():

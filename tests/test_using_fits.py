@@ -119,6 +119,25 @@ def test_a_rolling_check_learns_from_its_window_alone(shape, by, client):
     plt.close("all")
 
 
+def test_a_joined_index_has_its_cycle_learnt_from_the_windows_years():
+    data = stations(144)
+    data["index"] += np.arange(144) / 20
+    winters = long(data[["y"]].sel(time=data.time.dt.season == "DJF"))
+    options = {"over": "season_year", "window": 8, "periods": [2010]}
+    check = de.rolling_validation("y ~ lag(anomaly(index), 1)", [winters, data["index"]], **options)
+    years = data.time.dt.year + (data.time.dt.month == 12)
+    anomalies = data["index"].groupby("time.month") - cycle(
+        data["index"].where((years >= 2002) & (years < 2010))
+    )
+    rows = long(data.assign(a=lag(anomalies, 1), period=years).sel(time=winters.time.unique()))
+    right = (
+        smf.ols("y ~ a", rows.query("2002 <= period < 2010"))
+        .fit()
+        .predict(rows.query("period == 2010"))
+    )
+    assert_allclose(check.predictions["full"], right)
+
+
 def test_a_binary_response_is_scored_as_scikit_learn_does(tmp_path):
     data = stations(1500, freq="D")
     formula = "I(y > 0) ~ I(lag(x, 1) > 0) + I(z > 0)"  # forecasts with ties

@@ -22,7 +22,7 @@ from dask_evalue.formula.history import History
 from dask_evalue.formula.parsing import Term
 from dask_evalue.io.labels import Labels, label_warnings
 from dask_evalue.io.table import POSITION, Partitions, Piece, Scan, Table, count_rows, piece_length
-from dask_evalue.io.variables import calendar_of
+from dask_evalue.io.variables import calendar_of, missing_rows
 from dask_evalue.settings import enforce
 
 
@@ -78,6 +78,7 @@ class FormulaBuilder:
             name
             for name, variable in self.binding.variables.items()
             if variable.kind == "number" and variable.column not in self.binding.only_labels
+            if name not in self.binding.made
         ]
 
     @cached_property
@@ -88,10 +89,12 @@ class FormulaBuilder:
         summary.lengths = [piece_length(piece)]
         columns = [values[name] for name in self.numeric_variables]
         if columns and len(columns[0]):
-            ends = np.array([(column.min(), column.max()) for column in columns], dtype=float)
-            rows = sample_rows(len(columns[0]))
-            sample = np.array([column[rows] for column in columns]).T
-            summary.outliers = Outliers.of(columns, Range(*ends.T), sample)
+            summary.outliers = _outliers(columns)
+        for name, variable in self.binding.behind.items():
+            column = replace(variable, is_label=False).take(piece)
+            column = column if (gaps := missing_rows(column)) is None else column[~gaps]
+            if len(column):
+                summary.outliers_behind[name] = _outliers([column])
         for name, variable in self.binding.variables.items():
             dated = variable.kind == "date" and not variable.part
             if dated and (calendar := calendar_of(piece[variable.column])):
@@ -133,11 +136,19 @@ class FormulaDesign:
         builder, found = self.builder, list(self.builder.encoder.level_warnings)
         if summary.outliers:
             found += summary.outliers.warnings(builder.numeric_variables)
+        for name, outliers in summary.outliers_behind.items():
+            found += outliers.warnings([name])
         groups = {GROUPS: builder.binding.groups} | {g.name: g.group for g in builder.groupings}
         for key, labels in summary.labels.items():
             for factor, column in zip(groups.get(key) or (), labels.columns, strict=False):
                 found += label_warnings(factor.text, column)
         return found + slope_warnings(builder.encoder, builder.groupings, summary)
+
+
+def _outliers(columns: Sequence[Array]) -> Outliers:
+    ends = np.array([(column.min(), column.max()) for column in columns], dtype=float)
+    rows = sample_rows(len(columns[0]))
+    return Outliers.of(columns, Range(*ends.T), np.array([column[rows] for column in columns]).T)
 
 
 def _layout(binding: Binding, table: Table, encoder: Encoder, terms: Sequence[Coded]) -> Layout:

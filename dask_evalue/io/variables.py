@@ -20,7 +20,7 @@ Codes = Mapping[str | None, Sequence[Any]]  # missing-value codes by column; Non
 
 TIME_PARTS = ("year", "quarter", "season", "season_year", "month", "day", "dayofyear", "hour")
 DATE_UNIT = "days since 1970-01-01"
-_SEASONS = ("DJF", "MAM", "JJA", "SON")
+SEASONS = ("DJF", "MAM", "JJA", "SON")
 _GREGORIAN = ("standard", "gregorian", "proleptic_gregorian")
 
 
@@ -86,7 +86,7 @@ class Variable:
             codes, dates = pd.factorize(pd.Series(stored, copy=False))
             values = np.append(_date_numbers(dates, self.part), np.nan)[codes]
         if self.part == "season":
-            return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), _SEASONS)
+            return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), SEASONS)
         return values
 
 

@@ -102,17 +102,15 @@ def select_by(
             tasks = Tasks(plan, calls, (tuple(map(len, batches)),), grid.shape, coords)
         result = _dataset(selector, tasks, by, runner, eager=options.progress is True)
     result.attrs = {"formula": formula, "dask_evalue_version": __version__}
-    units = {name: v.units for name, v in binding.variables.items() if v.units}
-    result.attrs |= {"variable_units": json.dumps(units)} if units else {}
-    source = getattr(table, "dataset", None)
     if tiled:
         labelled_by = label_columns(table.dataset, by)  # type: ignore[attr-defined]
         grouping = {name: find_variable(name, table.columns, {}) for name in labelled_by}
-    link, needs_offset = problem.family.link, "offset" in options.arrays
-    model = FormulaModel.of(design, options.match)
-    result = CellModel(model, link, design.layout.intercept, grouping, needs_offset).stored_in(
-        result, source
-    )
+    fitted, link = FormulaModel.of(design, options.match), problem.family.link
+    model = CellModel(fitted, link, design.layout.intercept, grouping, "offset" in options.arrays)
+    result = model.stored_in(result, getattr(table, "dataset", None))
+    variables = {**binding.variables, **(design.history.inputs if design.history else {})}
+    units = {name: variable.units for name, variable in variables.items() if variable.units}
+    result.attrs |= {"variable_units": json.dumps(units)} if units else {}
     result.attrs |= {"match": options.match} if options.match else {}
     # A lazy Dataset goes to whichever client is the default, so any other must start it now.
     default = getattr(dask.base.get_scheduler(), "__self__", None)

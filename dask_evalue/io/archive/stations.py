@@ -20,7 +20,6 @@ def station_coordinates(
     table: Table, name: str, labels: pd.Index, scan: Scan
 ) -> dict[str, xr.Variable]:
     """The place and outline at each of `labels` of the column `name`, if they are fixed."""
-    table = getattr(table, "source", table)
     if name not in table.columns or table.columns[name].kind == "date":
         return {}
     dataset = getattr(table, "dataset", None)
