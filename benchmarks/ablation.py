@@ -13,7 +13,7 @@ from report import arguments, processes, show
 from threadpoolctl import threadpool_limits
 from wald import stepwise_wald
 
-from dask_evalue.procedure import choosing, pipeline, problem, units
+from dask_evalue.procedure import choosing, fitting, problem, units
 from dask_evalue.procedure.expansion_point import Points
 from dask_evalue.selection import stepwise, thresholds
 from dask_evalue.selection.sweep import Sweep
@@ -25,6 +25,10 @@ def _forward_only(expansion, cut):
 
 def _unscreened_cut(n, p, screened=False):
     return np.log(n) + np.log(max(p, 1))
+
+
+def _rows(full):
+    return np.full(len(full.free_terms), full.estimate.basis.count)
 
 
 def _plain_bic(found, terms):
@@ -43,10 +47,10 @@ PARTS = {
     "swaps": ("collinear", [(stepwise, "best_swap", lambda sweep: ())]),
     "expansion about each model": ("binary counts", [(thresholds, "AMPLE_ROWS", 0)]),
     "likelihood-ratio check": ("binary", [(Points, "_likelihood_ratio_check", lambda *_: 1)]),
-    "a mixed model's n by term": ("mixed", [(problem.FullFit, "_cut_factors", None)]),
+    "a mixed model's n by term": ("mixed", [(problem.FullFit, "sample_sizes", property(_rows))]),
     "variances from the selected model": ("mixed", [(thresholds, "FEWEST_LEVELS", 0)]),
     "resampling ample levels": ("mixed", [(thresholds, "AMPLE_LEVELS", np.inf)]),
-    "iterated screening": ("wide", [(pipeline, "_screening_method", lambda *_: "sis")]),
+    "iterated screening": ("wide", [(fitting, "_screening_method", lambda *_: "sis")]),
     "2 log p after screening": ("wide", [(thresholds, "squared_cut", _unscreened_cut)]),
     "design effects in extended BIC": ("tuned", [(choosing, "_extended_bic", _plain_bic)]),
     "all economies": (

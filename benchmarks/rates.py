@@ -1,15 +1,12 @@
 """Realised error rates, power and the coverage of simultaneous intervals, beside knockoffs."""
 
-import warnings
 from dataclasses import dataclass, field
 
-import dask
 import fields
 import numpy as np
 import pandas as pd
-from report import arguments, processes, show
+from report import simulate
 from scipy.special import expit
-from threadpoolctl import threadpool_limits
 
 import dask_evalue as de
 
@@ -176,29 +173,6 @@ def maps(_, seed):
     return {"maps that show anything": bool(found["selected"].any())}
 
 
-def run(function, name, seeds):
-    warnings.simplefilter("ignore")
-    with threadpool_limits(1), dask.config.set(scheduler="sync"):
-        return pd.DataFrame([function(name, seed) for seed in seeds], dtype=float)
-
-
-def main():
-    given = arguments(__doc__, runs=500, first_seed=40000, processes=2, only="")
-    seeds = range(given.first_seed, given.first_seed + given.runs)
-    parts = {rates: DESIGNS, knockoffs: BESIDE_KNOCKOFFS, pair: ["0.98"], maps: ["made up"]}
-    print(f"Percentages ± their Monte Carlo error, at fdr={FDR} and fwer={FWER}")
-    with processes(given.processes) as pool:
-        for function, names in parts.items():
-            rows = {}
-            for name in (n for n in names if given.only in f"{function.__name__} {n}"):
-                shares = [seeds[i :: given.processes] for i in range(given.processes)]
-                found = 100 * pd.concat(
-                    pool.map(run, [function] * len(shares), [name] * len(shares), shares)
-                )
-                rows[name] = found.apply(lambda c: f"{c.mean():.1f} ± {c.sem():.1f}")
-            if rows:
-                show(pd.DataFrame(rows).T)
-
-
 if __name__ == "__main__":
-    main()
+    parts = {rates: DESIGNS, knockoffs: BESIDE_KNOCKOFFS, pair: ["0.98"], maps: ["made up"]}
+    simulate(__doc__, parts, runs=500, first_seed=40000)

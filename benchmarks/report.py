@@ -3,13 +3,17 @@
 import argparse
 import multiprocessing
 import os
+import re
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from unittest import mock
 
+import dask
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import dask_evalue as de
 
@@ -59,6 +63,30 @@ def processes(count, reuse_memory=True):
         ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool,
     ):
         yield pool
+
+
+def simulate(description, parts, **defaults):
+    """Print the mean scores of each function of (case, seed) in `parts`, for each of its cases."""
+    given = arguments(description, processes=2, only="", **defaults)
+    seeds = range(given.first_seed, given.first_seed + given.runs)
+    shares = [seeds[index :: given.processes] for index in range(given.processes)]
+    print("Percentages ± their Monte Carlo error")
+    with processes(given.processes) as pool:
+        for function, cases in parts.items():
+            for case in (
+                case for case in cases if re.search(given.only, f"{function.__name__} {case}")
+            ):
+                scores = 100 * pd.concat(pool.map(partial(_on_one_core, function, case), shares))
+                means = (
+                    f"{name} {own.mean():.1f} ± {own.sem():.1f}" for name, own in scores.items()
+                )
+                print(f"{function.__name__}, {case}:", " | ".join(means), flush=True)
+
+
+def _on_one_core(function, case, seeds):
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1), dask.config.set(scheduler="sync"):
+        return pd.DataFrame([function(case, seed) for seed in seeds], dtype=float)
 
 
 @contextmanager

@@ -17,13 +17,13 @@ def main(folder):
     simulate().chunk(station=15).to_zarr(store, consolidated=False)
 
     # Elevation lies over stations, ENSO over time and the rest over both: nothing is reshaped.
-    # A station's days are not independent, so whole stations are resampled.
-    pooled = de.select("temperature ~ .", store, groups="station")
+    # The time and the stations' places are found in the store, and their dependence allowed for.
+    pooled = de.select("temperature ~ . + (1 | station)", store, fdr=0.05)
     print(pooled.summary(), end="\n\n")
     pooled.save(Path(folder, "pooled.zarr"))
 
     # Elevation is constant within a station. Nothing is computed until to_zarr.
-    maps = de.select_each("temperature ~ . - elevation", store, by="station")
+    maps = de.select_each("temperature ~ . - elevation", store, by="station", fdr=0.05)
     maps.to_zarr(Path(folder, "maps.zarr"), consolidated=False)
     maps = xr.open_zarr(Path(folder, "maps.zarr"), consolidated=False)
     print("Stations at which each term is selected:")
@@ -31,7 +31,7 @@ def main(folder):
     de.plot_map(maps).savefig(Path(folder, "maps.png"))
 
     # The year is taken from the time coordinate.
-    check = de.rolling_validation("temperature ~ .", store, over="year", window=2, groups="station")
+    check = de.rolling_validation("temperature ~ .", store, over="year", window=2)
     print(check)
     check.plot().savefig(Path(folder, "validation.png"))
 

@@ -14,6 +14,7 @@ import pandas as pd
 import dask_evalue as de
 
 FORMULA = "np.log1p(PRCP) ~ . - STATION_NAME + (1 | year)"
+AXES = {"time": "year", "space": ("LATITUDE", "LONGITUDE")}
 
 
 def main(path, plots=None):
@@ -26,13 +27,16 @@ def main(path, plots=None):
     paper = de.select(FORMULA, training, method="paper", depth="projection", **tuning)
     print(paper.summary())
 
-    print("\nWith the defaults, which see none of the later years.\n")
-    result = de.select(FORMULA, training)
+    print("\nWith the defaults, taking stations to be independent within each year.\n")
+    print(de.select(FORMULA, training).summary())
+
+    print("\nWith the years and the stations' places declared.\n")
+    result = de.select(FORMULA, training, **AXES)
     print(result.summary())
 
     print("\nEach year from 2003, forecast from a selection on the 25 years before it.\n")
     places = ["STATION_NAME", "LONGITUDE", "LATITUDE"]
-    check = de.rolling_validation(FORMULA, rain, over="year", window=25, carry=places)
+    check = de.rolling_validation(FORMULA, rain, over="year", window=25, carry=places, **AXES)
     print(check)
 
     if plots:

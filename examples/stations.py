@@ -14,14 +14,17 @@ from scipy import signal
 def simulate(n_stations=60, n_days=1826):
     """Temperature follows sunshine and elevation everywhere, wind in the west, ENSO in the south.
 
-    Humidity and pressure only resemble true drivers. Each day is like the one before it.
+    Humidity and pressure only resemble true drivers. Each day is like the one before it, and
+    neighbours share their weather.
     """
     random = np.random.default_rng(0)
     lat, lon, elevation = random.uniform([8, 68, 0], [32, 92, 1500], (n_stations, 3)).T
+    sharing = np.linalg.cholesky(np.exp(-np.hypot(lat - lat[:, None], lon - lon[:, None]) / 5))
 
     def weather(*dims):
         shocks = random.standard_normal([{"station": n_stations, "time": n_days}[d] for d in dims])
-        return xr.DataArray(signal.lfilter([0.8], [1, -0.6], shocks), dims=dims)
+        series = signal.lfilter([0.8], [1, -0.6], shocks)
+        return xr.DataArray(sharing @ series if "station" in dims else series, dims=dims)
 
     sun, wind = weather("station", "time"), weather("station", "time")
     archive = xr.Dataset(

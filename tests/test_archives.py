@@ -89,7 +89,7 @@ def test_groups_of_a_table_equal_stations_of_an_archive(archive):
     expected = de.select_each(LOCAL, archive, by="station").compute()
     for form in (table, dd.from_pandas(table, 3, sort=False)):
         maps = de.select_each(LOCAL, form, by="station")
-        xr.testing.assert_allclose(maps["evalue"], expected["evalue"].reset_coords(drop=True))
+        xr.testing.assert_allclose(maps["evalue"], expected["evalue"])
 
 
 @pytest.mark.parametrize("days", [365, 1500])

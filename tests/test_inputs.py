@@ -142,8 +142,7 @@ def test_screening_with_every_term_forced():
 
 
 def test_a_screening_path_ends_where_its_columns_turn_singular():
-    path, cheapest = subset_path(np.ones((4, 4)), [0, 1], most=2, cost=lambda rss, size: rss)
-    assert path[cheapest] == []
+    assert subset_path(np.ones((4, 4)), [0, 1], most=2, cost=lambda rss, size: rss) == [[]]
 
 
 def test_common_slips_get_their_own_advice():

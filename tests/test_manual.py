@@ -77,5 +77,5 @@ def test_the_worked_model(script):
 @pytest.mark.filterwarnings("ignore::dask_evalue.EValueWarning")
 def test_the_monsoon_study(script, real_data, tmp_path):
     printed = script("monsoon.py", real_data / "rainsmall.csv", tmp_path)
-    assert re.findall(r"stderr\n\* +(\w+)", printed) == ["TMAX", "TMAX"]
+    assert re.findall(r"p-value.*\n\* +(\w+)", printed)[:2] == ["TMAX", "TMAX"]
     assert len(list(tmp_path.glob("*.png"))) == 3

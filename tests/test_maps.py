@@ -35,6 +35,8 @@ def maps():
         | {
             "set_selected": (("station", "set"), selected[:, :3].any(axis=1, keepdims=True)),
             "set_pvalue": (("station", "set"), [[0.003], [0.03], [0.7], [np.nan]]),
+            "set_best": (("station", "set"), [[terms[2]], [terms[0]], [terms[1]], [""]]),
+            "set_coef": (("station", "set"), [[0.75], [0.1], [0.05], [np.nan]]),
             "r2": ("station", [0.4, 0.1, 0.2, np.nan]),
             "status": ("station", ["ok", "ok", "ok", "failed"]),
         },
@@ -96,10 +98,10 @@ def test_a_term_in_tiny_units_stays_visible(maps):
     assert_allclose(shown(ax), [-0.2, 0.1])
 
 
-def test_a_set_without_a_selected_term_is_counted_but_has_no_value(maps):
+def test_a_set_without_a_selected_term_shows_its_best(maps):
     maps["set_selected"][2] = True
     ax = de.plot_map(maps, LAGS).axes[0]
-    assert ax.get_title().endswith("3 of 3") and shown(ax) == [0.75, 0.1]
+    assert ax.get_title().endswith("3 of 3") and shown(ax) == [0.75, 0.1, 0.05]
 
 
 def test_long_titles_do_not_collide(maps):

@@ -45,7 +45,9 @@ def test_scarce_groups_are_resampled_at_their_cr2_residuals():
     X, y = arrays(p=3)
     groups, w = np.arange(400) % 12, np.random.default_rng(0).uniform(1, 3, 400)
     chunked = da.from_array(X, (70, 3))
-    result = de.select_arrays(chunked, y, groups=groups, weights=w, n_resamples=50)
+    result = de.select_arrays(
+        chunked, y, groups=groups, weights=w, n_resamples=50, bootstrap="gamma"
+    )
     design = sm.add_constant(X) * np.sqrt(w)[:, None]
     fit, scores = sm.OLS(y * np.sqrt(w), design).fit(), []
     for rows in (groups == g for g in range(12)):
@@ -98,9 +100,10 @@ def test_the_monte_carlo_error_is_the_spread_over_seeds():
     assert runs[0].options["bootstrap"] == {"name": "blb", "size": 300, "count": 6}
 
 
-def test_auto_turns_to_normal_when_gamma_gets_dear():
-    assert de.select_arrays(*arrays(1000)).bootstrap == "gamma"
-    assert de.select_arrays(*arrays(50_000)).bootstrap == "normal"
+def test_auto_draws_weights_only_for_the_paper_and_for_refits():
+    assert de.select_arrays(*arrays()).bootstrap == "normal"
+    assert de.select_arrays(*arrays(), method="paper").bootstrap == "gamma"
+    assert de.select_arrays(*arrays(), refit=True, n_resamples=50).bootstrap == "gamma"
 
 
 def test_subset_sizes_are_checked():

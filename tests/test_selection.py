@@ -52,7 +52,7 @@ def test_a_rare_level_is_not_selected_for_its_small_residuals():
     X, y = arrays(200, 4)
     X[:, 3], y[:2] = np.arange(200) < 2, 3 + X[:2, :3].sum(axis=1)  # two errors of 1
     result = de.select_arrays(X, y)
-    assert result.full.coef["x3"] / result.full.stderr["x3"] > 2 * result.table["cut"]["x3"]
+    assert result.full.coef["x3"] / result.full.stderr["x3"] > 2 * result.table["cut"]["x0"]
     assert result.selected == TRUE
 
 

@@ -296,7 +296,9 @@ def test_a_joined_index_has_its_own_whole_record(shape, freq):
     filled = anomaly(index).resample(time=freq).ffill()
     right = data.assign(a=lag(filled, 35), b=running_mean(index.resample(time=freq).ffill(), 9))
     right = smf.ols("y ~ a + b", long(right)).fit()
-    result = de.select("y ~ lag(anomaly(index), 35) + running_mean(index, 9)", [shape(data), index])
+    result = de.select(
+        "y ~ lag(anomaly(index), 35) + running_mean(index, 9)", [shape(data), index], time=None
+    )
     assert result.n_rows == data.y.size
     assert_allclose(result.full.coef, right.params)
 

@@ -116,9 +116,9 @@ def test_a_truncated_store_is_refused(store, damage):
 
 def test_a_newer_format_is_refused(store):
     header = json.loads((store / "zarr.json").read_text())
-    header["attributes"]["dask_evalue"]["format"] = 2
+    header["attributes"]["dask_evalue"]["format"] = 3
     (store / "zarr.json").write_text(json.dumps(header))
-    with pytest.raises(ValueError, match=r"format 2, newer.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format 3, newer.*Upgrade"):
         de.load(store)
 
 

@@ -47,18 +47,27 @@ def simulate_archive(
     """Daily weather in which `temperature` depends on the variables of `TRUTH` and no others.
 
     Variables lie over station, over time, or over both, and each false driver is correlated with
-    a true one. The share `gaps` of the temperatures is missing.
+    a true one. All of them, and the errors, persist for days and are shared by neighbours. The
+    share `gaps` of the temperatures is missing.
     """
     import numpy as np
     import pandas as pd
     import xarray as xr
+    from scipy.signal import lfilter
+    from scipy.spatial.distance import cdist
 
     random = np.random.default_rng(seed)
     sizes = {"station": n_stations, "time": n_days}
 
+    lat, lon = places = random.uniform([10, 70], [30, 88], (n_stations, 2)).T
+    sharing = np.linalg.cholesky(np.exp(-cdist(places.T, places.T) / 5))  # a range of 5 degrees
+
     def noise(*dimensions: str) -> xr.DataArray:
-        shape = [sizes[dimension] for dimension in dimensions]
-        return xr.DataArray(random.standard_normal(shape), dims=dimensions)
+        values = random.standard_normal([sizes[dimension] for dimension in dimensions])
+        values = lfilter([0.6], [1, -0.8], values) if "time" in dimensions else values
+        return xr.DataArray(
+            sharing @ values if "station" in dimensions else values, dims=dimensions
+        )
 
     def resembling(other: xr.DataArray) -> xr.DataArray:
         return 0.6 * other + 0.8 * noise(*map(str, other.dims))
@@ -79,11 +88,11 @@ def simulate_archive(
         coords={
             "station": np.arange(1, n_stations + 1),
             "time": pd.date_range("2000-01-01", periods=n_days),
-            "lat": ("station", random.uniform(10, 30, n_stations)),
-            "lon": ("station", random.uniform(70, 88, n_stations)),
+            "lat": ("station", lat),
+            "lon": ("station", lon),
         },
     )
     signal = sum(coefficient * archive[name] for name, coefficient in TRUTH.items())
-    temperature = 2 * noise("station", "time") + 20 + signal
+    temperature = 20 + signal + 0.2 * noise("station") + 1.5 * noise("station", "time")
     archive["temperature"] = temperature.where(random.random((n_stations, n_days)) >= gaps)
     return archive

@@ -159,7 +159,7 @@ class InPlace(Runner):
         return 1
 
     def map(self, stage: str, function: Callable[..., Any], jobs: Sequence[tuple]) -> list[Any]:
-        return [function(*arguments) for arguments in jobs]
+        return [function(*(a() if isinstance(a, DataNode) else a for a in job)) for job in jobs]
 
     def execute(
         self, plan: Plan, wanted: Sequence[TaskRef], hold: Sequence[TaskRef]

@@ -44,6 +44,7 @@ class ResampledFit:
     covariance: Array  # of the replicates, whitened at `point`
     dependence: Dependence | None  # if there was an axis to look along
     widening: Dependence | None  # the same, if the cloud allows for it
+    freedom: float  # of the median term
 
     @cached_property
     def n_effective(self) -> Array:
@@ -66,7 +67,7 @@ class ResampledFit:
 
     def scales(self) -> list[Scale]:
         """The values of τ to choose among."""
-        options, scale = self.full.problem.options, first_scale(self.full, self.units)
+        options, scale = self.full.problem.options, first_scale(self.full, self.freedom)
         if isinstance(options.tau, tuple):
             return [Scale(scale.depth, tau) for tau in options.tau]
         tuned = options.tune or (self.screened and not options.refit)
@@ -136,7 +137,7 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Re
         )
     else:
         if options.refit:
-            tau = first_scale(full, units).tau(len(full.owners))
+            tau = first_scale(full, units.freedom).tau(len(full.owners))
             drawn = refit(units, options, subsets, tau, problem.note)
         else:
             drawn = replicates.draw(units, options, subsets, beside)
@@ -155,34 +156,34 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Re
         deviations = deviations + draw_normal(widening.excess, deviations.shape[1], seed)
         covariance = covariance + widening.excess
     expansion = full.expansion(point, deviations, first.terms if first else None)
+    _check_cloud(expansion, units)
+    freedom, inflation = Freedom.of(full, units, sums, widening).by_term(full)
+    typical = float(np.median(freedom[full.free_terms])) if full.free_terms else units.freedom
     found = ResampledFit(
         *(full, screened, units, subsets, drawn.scheme, sums, expansion, point, points),
-        *(covariance, dependence, widening),
+        *(covariance, dependence, widening, typical),
     )
-    _check_cloud(expansion, units)
-    if options.tau == "auto" and not options.rate and full.free_terms:
-        return replace(found, expansion=replace(expansion, cut_factors=_cut_factors(found)))
-    return found
+    if options.paper or not full.free_terms:
+        return found
+    factors = _cut_factors(found, freedom[full.free_terms]) * inflation[full.free_terms] ** 0.5
+    # Rounded, so that terms of one kind share a τ, and with it a cloud.
+    factors = np.round(factors / thresholds.CUT_STEP) * thresholds.CUT_STEP
+    return replace(found, expansion=replace(expansion, cut_factors=factors))
 
 
-def _cut_factors(found: ResampledFit) -> Array:
-    """Each term's cut over the usual one, from its own sample size and degrees of freedom."""
+def _cut_factors(found: ResampledFit, freedom: Array) -> Array:
+    """Each term's cut over the typical one, from its own sample size and degrees of freedom."""
     full, widening, count = found.full, found.widening, len(found.full.free_terms)
-    cuts = (
-        np.sqrt(thresholds.squared_cut(full.estimate.basis.count, count))
-        * found.expansion.tau_factors
-    )
+    sizes = full.sample_sizes
     if widening:  # never a smaller sample than one series, or one map, of the same data
         sizes = full.least_by_term(found.n_effective)[full.free_terms]
         sizes = np.maximum(sizes, max(widening.n_times, widening.n_stations))
-        cuts = np.sqrt(thresholds.squared_cut(sizes, count))
-    freedom, inflation = Freedom.of(full, found.units, found.sums, widening).by_term(full)
-    cuts = thresholds.student(cuts, freedom[full.free_terms]) * inflation[full.free_terms] ** 0.5
-    # Rounded, so that terms of one kind share a τ, and with it a cloud.
-    return (cuts / first_scale(full, found.units).value).round(2)
+    cuts = thresholds.student(np.sqrt(thresholds.squared_cut(sizes, count)), freedom)
+    usual = np.sqrt(thresholds.squared_cut(full.estimate.basis.count, count))
+    return cuts / thresholds.student(usual, found.freedom)
 
 
-def first_scale(full: FullFit, units: Units) -> Scale:
+def first_scale(full: FullFit, freedom: float) -> Scale:
     problem, n = full.problem, full.estimate.basis.count
     tau, depth = problem.options.tau, problem.rule.depth
     if isinstance(tau, float):
@@ -190,7 +191,7 @@ def first_scale(full: FullFit, units: Units) -> Scale:
     if tau == "log":
         return Scale(depth, float(np.log(n)))
     cut = np.sqrt(thresholds.squared_cut(n, len(full.free_terms)))
-    return Scale(depth, float(thresholds.student(cut, units.freedom)), is_cut=True)
+    return Scale(depth, float(thresholds.student(cut, freedom)), is_cut=True)
 
 
 def refined(estimate: Estimate, sums: ScoreSums) -> Estimate:

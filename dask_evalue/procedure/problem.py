@@ -22,7 +22,6 @@ from dask_evalue.models.protocol import Estimate, Model
 from dask_evalue.options import Options
 from dask_evalue.procedure.passes import Passes, Subsets
 from dask_evalue.resampling.dependence.sums import Span
-from dask_evalue.selection import thresholds
 from dask_evalue.selection.cloud import Rule
 from dask_evalue.selection.expansion import Expansion, Terms
 
@@ -147,26 +146,21 @@ class FullFit:
             owners=self.owners,
             parents=[frozenset(number[p] for p in parents[t] if p in number) for t in number],
             home=home,
-            cut_factors=self._cut_factors,
         )
 
     @cached_property
-    def _cut_factors(self) -> Array | None:
-        """In a mixed model, BIC's n runs from the rows to the groups, depending on the term.
-
-        It is the rows times the share of the term's information that the random effects leave.
+    def sample_sizes(self) -> Array:
+        """BIC's n for each of an expansion's terms. In a mixed model it is the rows times the share
+        of the term's information that the random effects leave, down to the groups.
         """
         basis, random = self.estimate.basis, self.estimate.random
-        if random is None or self.problem.options.paper or not self.free_terms:
-            return None
+        if random is None:
+            return np.full(len(self.free_terms), float(basis.count))
         free, own = slice(basis.intercept + self.n_forced, None), slice(self.n_forced, None)
         root = self.estimate.root[free, free] @ basis.to_working[free, free]
         shares = np.sum(root**2, axis=0) / np.sum(basis.root[own, own] ** 2, axis=0)
         rows = basis.count * np.bincount(self.owners, shares) / np.bincount(self.owners)
-        rows = np.clip(rows, min(map(len, random.keys)), basis.count)
-        squares = thresholds.squared_cut(np.append(rows, basis.count), len(rows))
-        # Rounded, so that terms of one kind share a τ, and with it a cloud.
-        return np.sqrt(squares[:-1] / squares[-1]).round(2)
+        return np.clip(rows, min(map(len, random.keys)), basis.count)
 
     def refit(self, terms: Terms, near: Estimate | None = None) -> Estimate:
         """The forced terms and these of an expansion's. Each model is fitted once."""

@@ -60,7 +60,7 @@ def draw(units: Units, options: Options, subsets: Subsets | None, beside: Sums =
         sums, along = None, None
         if units.kind != "model covariance":
             own = units.scorer.group_sums if by_group else units.scorer.sums
-            total, along = units.rows.total("scores", partial(both, own, beside), by_group)
+            total, along = units.rows.total("replicates", partial(both, own, beside), by_group)
             sums = units.scorer.of_groups(total) if by_group else total
         return Replicates(
             draw_normal(covariance(units, sums), count, seed)[None], sums, name, along

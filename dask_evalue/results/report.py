@@ -115,15 +115,17 @@ def footnotes(result: Record) -> list[str]:
     notes = ["A free term is selected when the e-value without it is below the reference, with it."]
     if wide := [term for term in result.selected if term not in result.coef.index]:
         notes.append(f"The coefficients of {listing(wide)} are in .coef.")
-    return [*notes, f"Standard errors: {result.fit.cov_type}.", _guarantee(result)]
+    return [
+        *notes,
+        f"Standard errors ({result.fit.cov_type}) are optimistic after selection.",
+        _guarantee(result),
+    ]
 
 
 def _guarantee(result: Record) -> str:
     for name, promise in _RATES.items():
         if rate := result.options.get(name):
-            return (
-                f"Guaranteed: {promise.format(100 * rate)}. Not: coef and stderr after selection."
-            )
+            return f"Guaranteed: {promise.format(100 * rate)}. Not: that the rest are null."
     if result._tested and result._tested.covariance is not None:
-        return "Valid after selection: p-values and conf_int(). Not: stderr, or any error rate."
-    return "No error rate is guaranteed, and stderr is optimistic after selection."
+        return "The p-values and conf_int() are valid. No error rate is guaranteed without fdr= or fwer=."
+    return "No error rate is guaranteed without fdr= or fwer=."

@@ -19,6 +19,7 @@ EVIDENCE = 1  # the Bayes factor from which dependence is allowed for
 # Economies: where work is skipped because it would change next to nothing.
 AMPLE_ROWS = 200  # for each coefficient, from which a loss is taken to be quadratic
 CLOSE_CALL = 1.5  # a |t| within this factor of its cut is checked by the likelihood ratio
+CUT_STEP = 0.05  # to which one term's cut over another's is rounded
 SLIGHT_LEVERAGE = 0.02  # for a smaller one, the mean leverage serves
 CHEAP_LEVERAGES = 2e8  # multiplications, up to which rows' leverages are computed regardless
 MOST_HESSIAN_ENTRIES = 2**23  # over all groups, for their leverages
