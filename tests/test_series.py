@@ -19,6 +19,9 @@ import dask_evalue as de
 from dask_evalue.cli import command
 from dask_evalue.formula.parsing import parse
 
+# These tests are of values, on short records.
+pytestmark = pytest.mark.filterwarnings("ignore:There are too few independent units")
+
 CALENDARS = ["standard", "noleap", "360_day", "all_leap", "julian"]
 SHIFTS = {
     "lag(x, 1)": lambda d: lag(d.x, 1),
@@ -210,7 +213,7 @@ def test_lags_are_terms_and_sets():
     [
         (
             "'2000-03' < time <= '2002' or time == '1999-05-01'",
-            "'2000-04' <= time < '2003' or time == '1999-05-01'",
+            "'2000-04' <= time < '2003' or '1999-05' <= time < '1999-06'",
         ),
         ("season_year == 2001", "'2000-12-01' <= time < '2001-12-01'"),
         ("month in [12, 1] and not z > 1", "time.dt.month in [12, 1] and z <= 1"),

@@ -17,6 +17,8 @@ import dask_evalue as de
 from dask_evalue.results import residual_sample
 from dask_evalue.results.diagnostics import distance_correlations, lag_correlations
 
+pytestmark = pytest.mark.filterwarnings("ignore:There are too few independent units")
+
 FORMULA = "y ~ lag(anomaly(x), 1) + scale(lag(index, 2)) + z"
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from dask_evalue.arrays import Array
 from dask_evalue.errors import listing
@@ -75,13 +76,8 @@ def sums(clock: Clock, steps: Array, values: Array, ranks: Array | None = None) 
         parts = [side @ basis for side, basis in zip(sides, _bases(clock, steps), strict=True)]
         return np.concatenate(parts, axis=-1)
     codes, unique = pd.factorize(steps)
-    return np.column_stack(
-        [
-            np.bincount(ranks, side * column[codes])
-            for side, basis in zip(sides, _bases(clock, unique), strict=True)
-            for column in basis.T
-        ]
-    )
+    tables = (sparse.coo_array((side, (ranks, codes))) for side in sides)
+    return np.hstack([t @ basis for t, basis in zip(tables, _bases(clock, unique), strict=True)])
 
 
 def solve(clock: Clock, totals: Array) -> Array:

@@ -156,7 +156,8 @@ class History:
                     self.clock, steps, means[name], ranks if is_flat else None
                 )
             found[name] = here, values
-        return {name: _at(*found[name], keys) for name in names}
+        order: Any = slice(None) if np.array_equal(own, keys) else np.searchsorted(own, keys)
+        return {name: _at(*found[name], own)[..., order] for name in names}
 
     def _argument(self, operation: Operation, values: Mapping[str, Array]) -> Array:
         expression = operation.argument
