@@ -236,3 +236,19 @@ def test_what_cannot_be_given_is_refused():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_grid_alone_is_downscaled_by_maps_that_were_stored(real_data, tmp_path):
+    data = [real_data / "iberia_stations.nc", real_data / "iberia_grid.nc"]
+    terms = ["ta850", "lag(psl, 1)"]
+    maps = de.select_each(
+        f"tas ~ {'+'.join(terms)}", data, by="station", match="nearest", keep=terms
+    )
+    maps.to_zarr(tmp_path / "maps", consolidated=False)
+    predicted = de.predict_each(xr.open_zarr(tmp_path / "maps", consolidated=False), data[1])
+    madrid = xr.load_dataset(data[0]).sel(station="MADRID-BARAJAS")
+    cell = xr.load_dataset(data[1]).sel(lat=madrid.lat, lon=madrid.lon, method="nearest")
+    rows = cell.to_dataframe().assign(tas=madrid.tas)
+    rows["before"] = rows["psl"].shift(freq="D")
+    right = smf.ols("tas ~ ta850 + before", rows).fit().predict(rows)
+    assert_allclose(predicted.sel(station="MADRID-BARAJAS"), right, atol=1e-6)
