@@ -9,7 +9,9 @@ from nbclient import NotebookClient
 EXAMPLES = Path(__file__).parents[1] / "examples"
 CHECKS = {
     "winter_rain": """
-assert (maps["n_rows"] == 207).all() and maps["set_selected"].any()
+assert (maps["n_rows"] == 207).all()
+found = maps["set_selected"].sel(set="lags(anomaly(nino34), 0, 6)")
+assert found.sum() >= 50 and found[maps["instance_name"].str.startswith("08")].sum() >= 5
 division = january["instance_name"] == "0803"
 warmth = nino34.sel(time="1997-12").item() - nino34[nino34.time.dt.month == 12].mean().item()
 assert abs(january.values[division.values][0] - (0.08761323 + 0.57964972 * warmth)) < 1e-5
