@@ -105,7 +105,7 @@ def test_tuning_respects_groups(family):
 @pytest.mark.parametrize("bootstrap", [de.Moon(size=80), de.SDB(size=80), de.BLB(size=80)])
 def test_one_short_station_stops_no_other(bootstrap):
     x, y = np.random.default_rng(0).normal(size=(2, 3, 300))
-    y[1, 40:] = np.nan
+    y[1, 6:] = np.nan
     archive = xr.Dataset({"x": (("station", "time"), x), "y": (("station", "time"), x + y)})
     maps = de.select_each("y ~ x", archive, by="station", bootstrap=bootstrap).compute()
     assert list(maps["status"].to_numpy()) == ["ok", "too few rows", "ok"]

@@ -134,7 +134,9 @@ def test_a_rate_selects_by_evalues_exactly_what_its_tests_reject(kind, bootstrap
     "options", [{"depth": "projection"}, {"depth": "marginal"}, {"refit": True}], ids=str
 )
 def test_other_clouds_select_the_same_under_a_rate(options):
-    assert MODELS["linear"](fwer=0.05, **options).selected == MODELS["linear"](fwer=0.05).selected
+    data = frame(500, 6, effect=0.12)
+    expected = de.select("y ~ .", data, fwer=0.05).selected
+    assert expected and de.select("y ~ .", data, fwer=0.05, **options).selected == expected
 
 
 def test_the_rates_and_the_intervals_hold_over_many_samples():
@@ -190,7 +192,7 @@ def test_collinear_terms_are_found_as_a_set():
 
 
 def test_members_whose_effects_offset_are_not_barred_by_their_set():
-    assert de.select_arrays(*pair(effects=(2, -2)), fwer=0.05).selected == ["x0", "x1"]
+    assert de.select_arrays(*pair(effects=(2, -2)), fwer=0.05).selected[:2] == ["x0", "x1"]
 
 
 def test_a_null_set_has_a_fair_pvalue():

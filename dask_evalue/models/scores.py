@@ -120,5 +120,5 @@ class Scorer:
             shares = np.square(whitened @ axes)
             if len(ends) <= axes.shape[1]:
                 shares = np.add.reduceat(shares, ends[:-1], axis=1)
-            noise = 2 * information**2 @ np.square(shares, out=shares)
+            noise = 2 * information**2 / np.maximum(1 - hat, 1e-9) @ np.square(shares, out=shares)
         return view.X, score, corrected, np.where(corrected < 0, -size, size), pearson, noise

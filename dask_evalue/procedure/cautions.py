@@ -12,10 +12,10 @@ from dask_evalue.procedure.choosing import Choice
 from dask_evalue.procedure.dependence import Dependence
 from dask_evalue.procedure.pipeline import ResampledFit
 from dask_evalue.procedure.problem import FullFit
+from dask_evalue.selection import thresholds
 from dask_evalue.selection.cloud import Cloud
 
 _INFLATION = 1.8  # κ, a little short of the 2 at which a zero drop keeps every term
-_MATERIAL = 1.25  # a smaller inflation of a variance is not worth a warning
 _FEWEST_DEGREES = 4
 _FEWEST_BEYOND = 5  # replicates beyond a typical point, for halfspace depth to have any steps
 
@@ -57,7 +57,7 @@ def _about_dependence(found: ResampledFit, dependence: Dependence) -> Iterator[s
 
     if not found.widening:
         freedom = dependence.freedom, found.units.freedom
-        chance = special.fdtrc(*freedom, dependence.inflation / _MATERIAL) * basis.size
+        chance = special.fdtrc(*freedom, dependence.inflation / thresholds.MATERIAL) * basis.size
         if missed := terms(chance < 0.05):
             yield (
                 f"The groups are not independent: dependence in time or space makes the variance "

@@ -35,6 +35,7 @@ class Dependence:
     """Matrices are in whitened coordinates. Vectors are by coefficient of the full model."""
 
     found: bool
+    possible: bool  # too little is known to rule out a material inflation
     excess: Array  # what dependence adds to the units' own covariance
     inflation: Array  # of each variance
     freedom: Array
@@ -47,6 +48,10 @@ class Dependence:
     step: float | None  # of time
     memory: float | None  # in steps
     range: float | None
+
+    @property
+    def matters(self) -> bool:
+        return self.found or self.possible
 
 
 @dataclass(frozen=True)
@@ -124,9 +129,12 @@ class Search:
         plain, _, plain_costs = self._combine(white + sandwiches, dispersion * twice)
         ratios = variances(plain, contrasts) / base
         evidence.append(_excess_evidence(ratios, 1 / (plain_costs.sum(axis=0) + 1 / freedom)))
+        # With two axes, each one's rows show whether the other's means are more than noise.
+        doubt = (variances(total - plain, contrasts) / base + 1)[estimate.basis.intercept :]
         excess = positive_part(total - ordinary)
         return Dependence(
             found=bool(np.mean(evidence) > thresholds.EVIDENCE),
+            possible=len(modelled) == 1 and bool((doubt > thresholds.MATERIAL).any()),
             excess=excess,
             inflation=1 + variances(excess, contrasts) / base,
             freedom=own,

@@ -150,11 +150,17 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Re
         point, sums = full.estimate, drawn.sums
 
     dependence = looking.finish(drawn.beside, covariance, units.freedom) if looking else None
-    widening = dependence if dependence and dependence.found and options.follows_axes else None
+    widening = dependence if dependence and dependence.matters and options.follows_axes else None
     if widening:
-        seed = (options.random_state, 1)
-        deviations = deviations + draw_normal(widening.excess, deviations.shape[1], seed)
-        covariance = covariance + widening.excess
+        covariance, count, seed = (
+            covariance + widening.excess,
+            deviations.shape[1],
+            options.random_state,
+        )
+        if drawn.scheme == "normal":
+            deviations = draw_normal(covariance, count, seed)[None]
+        else:
+            deviations = deviations + draw_normal(widening.excess, count, (seed, 1))
     expansion = full.expansion(point, deviations, first.terms if first else None)
     _check_cloud(expansion, units)
     freedom, inflation = Freedom.of(full, units, sums, widening).by_term(full)

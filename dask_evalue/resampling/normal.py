@@ -4,15 +4,24 @@ from functools import lru_cache
 
 import numpy as np
 
-from dask_evalue.arrays import Array, square_root
+from dask_evalue.arrays import Array, invert_upper, square_root, upper_root
+
+Seed = int | tuple[int, int]
 
 
-def draw_normal(covariance: Array, count: int, seed: int | tuple[int, int]) -> Array:
+def draw_normal(covariance: Array, count: int, seed: Seed) -> Array:
+    """Each half of the draws has exactly this covariance and a mean of zero, if it is long enough.
+    That takes most of the Monte Carlo error out of a cut.
+    """
     small = count * len(covariance) <= 2**17  # station after station asks for the same ones
     standard = _standard if small else _standard.__wrapped__
     return standard(count, len(covariance), seed) @ square_root(covariance)
 
 
-@lru_cache(maxsize=4)
-def _standard(count: int, size: int, seed: int | tuple[int, int]) -> Array:
-    return np.random.default_rng(seed).standard_normal((size, count)).T
+@lru_cache(maxsize=8)
+def _standard(count: int, size: int, seed: Seed) -> Array:
+    draws = np.random.default_rng(seed).standard_normal((size, count)).T
+    for half in np.array_split(draws, 2) if count >= 4 * size else ():
+        half -= half.mean(axis=0)
+        half[:] = half @ invert_upper(upper_root(half.T @ half / len(half)))
+    return draws

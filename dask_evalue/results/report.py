@@ -64,7 +64,8 @@ def _dependence(found: dict[str, Any]) -> str:
     axes = [f"{found['n_times']:,} times"] if found["n_times"] else []
     axes += [f"{found['n_stations']:,} stations"] if found["n_stations"] else []
     if not found["found"]:
-        return f"none found in {' by '.join(axes) or 'one time and place'}"
+        doubt = ", but too few to rule it out, so allowed for" * found["allowed_for"]
+        return f"none found in {' by '.join(axes) or 'one time and place'}{doubt}"
     details = [" by ".join(axes)]
     if found["memory"] is not None:
         unit = " days" * (found["time_unit"] == "days")
@@ -127,5 +128,5 @@ def _guarantee(result: Record) -> str:
         if rate := result.options.get(name):
             return f"Guaranteed: {promise.format(100 * rate)}. Not: that the rest are null."
     if result._tested and result._tested.covariance is not None:
-        return "The p-values and conf_int() are valid. No error rate is guaranteed without fdr= or fwer=."
+        return "P-values and conf_int() are valid. No error rate is guaranteed without fdr or fwer."
     return "No error rate is guaranteed without fdr= or fwer=."

@@ -14,7 +14,8 @@ FEWEST_LEVELS = 2  # the same, below which neither weights nor the full fit's va
 LADDER = 2.0 ** (np.arange(-4, 21) / 6)  # the cuts that tuning tries, over the automatic one
 N_FOLDS = 5
 COLLINEAR = 5  # the variance inflation from which two terms fall into one set
-EVIDENCE = 1  # the Bayes factor from which dependence is allowed for
+EVIDENCE = 3  # the Bayes factor from which dependence counts as found (Kass and Raftery 1995)
+MATERIAL = 1.25  # the inflation of a variance that is allowed for even if it is only possible
 
 # Economies: where work is skipped because it would change next to nothing.
 AMPLE_ROWS = 200  # for each coefficient, from which a loss is taken to be quadratic
