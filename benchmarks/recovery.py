@@ -7,8 +7,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
-import xarray as xr
-from designs import Design, OtherDesign, as_frame, autoregressive, f1, support
+from designs import Design, OtherDesign, as_frame, f1, support
 from peers import default, splicing
 from report import processes, run_parts, show
 from scipy import special
@@ -96,19 +95,5 @@ def other_designs():
     show(table[table["lead"] < -0.03].sort_values("lead"))
 
 
-def serial():
-    """percent of null terms selected; AR(1) errors and predictors at 0.8, 500 stations"""
-    rows = {}
-    for days in (120, 365, 1000, 3650):
-        series = autoregressive(np.random.default_rng(SEEDS[0]), (11, 500, days), 0.8)
-        fields = {f"x{j}": series[j] for j in range(10)} | {"y": series[:3].sum(0) + series[10]}
-        data = xr.Dataset({name: (("station", "time"), values) for name, values in fields.items()})
-        for name, length in {"blocks": "auto", "single days": None}.items():
-            chosen = de.select_each("y ~ .", data, by="station", time_block=length)["selected"]
-            rates = 100 * chosen.mean("station").to_numpy()
-            rows[days, name] = {"false": rates[3:].mean(), "true": rates[:3].mean()}
-    show(pd.DataFrame(rows).T)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, groups, weak_signals, screening, other_designs, serial)
+    run_parts(__doc__, groups, weak_signals, screening, other_designs)

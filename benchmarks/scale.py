@@ -156,15 +156,17 @@ def million_groups():
     print(pd.DataFrame(rows).T.round().astype(int))
 
 
-def write_archive(path, n_stations, n_days):
+def write_archive(path, n_stations, n_days, gaps=0.1):
     random, shape = (
         da.random.default_rng(0),
         {"size": (n_stations, n_days), "chunks": (100, n_days)},
     )
     fields = {f"x{j}": random.standard_normal(**shape) for j in range(10)}
     y = 0.2 * sum(fields[f"x{j}"] for j in TRUTH) + random.standard_normal(**shape)
-    fields["y"] = da.where(random.random(**shape) < 0.1, np.nan, y)
+    fields["y"] = da.where(random.random(**shape) < gaps, np.nan, y)
     coords = {"station": range(n_stations), "time": pd.date_range("2000", periods=n_days)}
+    places = np.random.default_rng(0).uniform(-60, 60, (2, n_stations))
+    coords |= {"lat": ("station", places[0]), "lon": ("station", places[1])}
     archive = xr.Dataset({k: (("station", "time"), v) for k, v in fields.items()}, coords)
     archive.to_zarr(path, consolidated=False)
 
@@ -199,6 +201,31 @@ def stations():
     show(table.assign(ratio=table["seconds"] / seconds))
 
 
+def dependence():
+    """5,000 stations × 3,650 days × 10 predictors, with its axes and without"""
+
+    def contenders(data):
+        independent = {"time": None, "space": None}
+        return {
+            "default": lambda: de.select("y ~ .", data),
+            "independent": lambda: de.select("y ~ .", data, **independent),
+        }
+
+    with tempfile.TemporaryDirectory() as folder:
+        for stations, gaps in ((5000, 0), (5000, 0.1), (10_000, 0.1)):
+            print(f"{stations:,} stations, {gaps:.0%} gaps, in zarr")
+            write_archive(path := Path(folder, f"{stations}-{gaps}.zarr"), stations, 3650, gaps)
+            with watched():
+                race(3, **contenders(path))
+        print("5,000 stations, no gaps, in memory on threads")
+        race(
+            3,
+            **contenders(
+                xr.load_dataset(Path(folder, "5000-0.zarr"), consolidated=False, engine="zarr")
+            ),
+        )
+
+
 def cost_model():
     """on one core, the cost of one more row in memory and the cost that is fixed; a task's cost"""
     rows = {}
@@ -222,4 +249,5 @@ def cost_model():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, store, workers, billion, wide, graph, million_groups, stations, cost_model)
+    parts = store, workers, billion, wide, graph, million_groups, stations, dependence, cost_model
+    run_parts(__doc__, *parts)

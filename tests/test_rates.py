@@ -162,6 +162,12 @@ def test_noise_wider_than_its_rows_is_tested_on_other_rows():
     assert_allclose(result.coef, sm.OLS(y, sm.add_constant(X[:, :3])).fit().params)
 
 
+def test_a_mixed_model_is_split_by_its_levels():
+    result = de.select("y ~ . + (1 | g)", grouped(p=12), screen="isis", fwer=0.05)
+    assert result.selected == TRUE
+    assert len(result.full.random_effects["g"]) < len(result.fit.random_effects["g"]) == 60
+
+
 def test_after_screening_on_all_rows_nothing_is_claimed():
     result = MODELS["wide"]()
     assert result.table["pvalue"].isna().all() and "No error rate" in result.summary()

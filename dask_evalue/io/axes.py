@@ -40,6 +40,8 @@ class Axes:
         if not all(column in piece for column in self.columns):  # held-out rows need no axes
             return {}
         found = {"time": self.time.take(piece).astype(float, copy=False)} if self.time else {}
+        if self.time and self.time.kind == "number":
+            found["time"] = np.where(np.isinf(found["time"]), np.nan, found["time"])
         if self.place:
             found["lat"], found["lon"] = (variable.take(piece) for variable in self.place)
             _check_latitudes(found["lat"], self.place[0].column)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 from scipy import special
 
 from dask_evalue.arrays import Array
@@ -43,12 +44,12 @@ def cautions(found: ResampledFit, choice: Choice) -> Iterator[str]:
             "fit is valid, and a simpler random term would do as well."
         )
     if found.dependence and found.dependence.found:
-        yield from _about_dependence(found, found.dependence)
+        yield from _about_dependence(found, found.dependence, choice)
     if found.expansion.n_terms:
         yield from _about_depth(found, choice)
 
 
-def _about_dependence(found: ResampledFit, dependence: Dependence) -> Iterator[str]:
+def _about_dependence(found: ResampledFit, dependence: Dependence, choice: Choice) -> Iterator[str]:
     full, basis = found.full, found.point.basis
 
     def terms(marked: Array) -> str:
@@ -65,7 +66,8 @@ def _about_dependence(found: ResampledFit, dependence: Dependence) -> Iterator[s
                 "out, or declare time= and space= beside it."
             )
         return
-    if few := terms(dependence.freedom < _FEWEST_DEGREES):
+    lost = ~np.isin(full.coefficient_owners, found.selected_terms(choice.selection))
+    if few := terms(lost & (dependence.freedom < _FEWEST_DEGREES)):
         yield (
             f"There are too few independent units to say much about {few}: their variances rest on "
             f"fewer than {_FEWEST_DEGREES} degrees of freedom. More stations or a longer record "

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,11 @@ from dask_evalue.procedure.problem import FullFit
 from dask_evalue.resampling.dependence import rest
 from dask_evalue.resampling.dependence.centred import Centred
 from dask_evalue.resampling.dependence.means import Part
-from dask_evalue.resampling.dependence.reach import Series
+from dask_evalue.resampling.dependence.reach import Reach, Series
 from dask_evalue.resampling.dependence.stations import Stations
 from dask_evalue.resampling.dependence.sums import (
     Residuals,
     Span,
-    Working,
     after_fit,
     station_sums,
 )
@@ -42,12 +42,9 @@ class Dependence:
     sandwich_freedom: Array  # the part of `freedom` that a test of several columns must pay for
     station_share: Array  # of each variance
     within_stations: Array  # the share of each coefficient's information
-    span: Span | None
     n_times: int
     n_stations: int
-    step: float | None  # of time
-    memory: float | None  # in steps
-    range: float | None
+    reach: Reach
 
     @property
     def matters(self) -> bool:
@@ -73,13 +70,7 @@ class Search:
         modes = full.model.modes(estimate) if isinstance(full.model, Mixed) else ()
         residuals = Residuals(estimate, modes)
         if not sums or len(sums["count"].keys) == 1:
-            zero = np.zeros(1, dtype=int)
-            return cls(
-                full,
-                estimate,
-                None,
-                Centred(residuals, span, None, Working(*[np.zeros(1)] * 5), zero, zero),
-            )
+            return cls(full, estimate, None, Centred.of_one_station(residuals, span))
         if type(full.model) is Linear:
             sums = after_fit(sums, estimate)
         else:
@@ -92,63 +83,70 @@ class Search:
         """To take along on the next pass over the rows."""
         return self.centred.by_time if self.centred.span else self.centred.by_cell
 
-    def finish(self, sums: object, ordinary: Array, freedom: float) -> Dependence:
+    def finish(self, sums: Any, ordinary: Array, freedom: float) -> Dependence:
         """`sums` is their total, if a pass gave it. `ordinary` is the units' own covariance."""
-        estimate, span, stations = self.estimate, self.centred.span, self.stations
+        estimate, stations, contrasts = self.estimate, self.stations, self.estimate.contrasts
+        whiten, base = estimate.inverse_root, variances(ordinary, contrasts)
         sums = self.full.rows.total("dependence", self.sums) if sums is None else sums
-        whiten, dispersion = estimate.inverse_root, estimate.dispersion
-        contrasts = estimate.contrasts
-        base = variances(ordinary, contrasts)
+        times = Times(sums, whiten) if self.centred.span else None
 
-        spatial = stations.parts(whiten, contrasts, dispersion) if stations else []
-        modelled, sandwiches, twice = spatial[:1], spatial[1:], np.zeros_like(ordinary)
-        evidence = [part.evidence for part in modelled if stations and stations.points.any()]
-        reach = spatial[0].range if evidence and evidence[0] > thresholds.EVIDENCE else None
-        times, step, memory = Times(sums, whiten) if span else None, None, None  # type: ignore[arg-type]
-        if span and times:
-            modelled.append(times.part(contrasts, dispersion))
-            twice = times.counted_twice() + (stations.counted_twice(whiten) if stations else 0)
-            series = Series.of(times.sums.get("series"), times.bins, len(self.centred.watched))
-            r, lagged = series.persistence()
-            evidence += [modelled[-1].evidence, lagged]
-            step = float(np.median(np.diff(times.shares)) * (span.last - span.first))
-            memory = -1 / np.log(min(r, 1 - 1 / len(times))) if r > 0 and lagged > 1 else 0.0
-            if stations and stations.points.any():
-                reach = series.range(stations.points[self.centred.watched]) or reach
-        if times and not (stations and len(times) <= min(rest.FEWEST_COSINES, len(stations))):
-            scores = times.rest()
-            widest = self._widest(variances(scores.T @ scores, contrasts) > 0.1 * base)
-            sandwiches.append(rest.over_time(scores, contrasts, 2 * widest))
-        else:
-            by_cell = self.full.rows.total("dependence", self.centred.by_cell) if span else sums
-            sandwiches.append(rest.over_cells(by_cell @ whiten, contrasts))
-
-        total, shares, costs = self._combine(modelled + sandwiches, dispersion * twice)
-        own = 1 / np.maximum(costs.sum(axis=0), 1 / freedom)
+        spatial = stations.parts(whiten, contrasts, estimate.dispersion) if stations else []
+        modelled = spatial[:1] + ([times.part(contrasts, estimate.dispersion)] if times else [])
+        sandwiches = [*spatial[1:], self._rest(sums, times, base)]
+        twice = np.zeros_like(ordinary)
+        if times:
+            twice += times.counted_twice() + (stations.counted_twice(whiten) if stations else 0)
+        total, shares, costs = self._combine(modelled + sandwiches, twice)
         white = [part.if_white or part for part in modelled]
-        plain, _, plain_costs = self._combine(white + sandwiches, dispersion * twice)
-        ratios = variances(plain, contrasts) / base
-        evidence.append(_excess_evidence(ratios, 1 / (plain_costs.sum(axis=0) + 1 / freedom)))
+        plain, _, plain_costs = self._combine(white + sandwiches, twice)
+
+        reach = self._reach(times, spatial)
+        ratios, noise = variances(plain, contrasts) / base, plain_costs.sum(axis=0) + 1 / freedom
+        evidence = [part.evidence for part in modelled if part.evidence is not None]
+        evidence += [_excess_evidence(ratios, 1 / noise), *reach.evidence]
         # With two axes, each one's rows show whether the other's means are more than noise.
+        replicated = times and stations and not stations.alone.all()
         doubt = (variances(total - plain, contrasts) / base + 1)[estimate.basis.intercept :]
         excess = positive_part(total - ordinary)
+        between = variances(stations.information(whiten), contrasts) if stations else 0 * base
         return Dependence(
             found=bool(np.mean(evidence) > thresholds.EVIDENCE),
-            possible=len(modelled) == 1 and bool((doubt > thresholds.MATERIAL).any()),
+            possible=not replicated and bool((doubt > thresholds.MATERIAL).any()),
             excess=excess,
             inflation=1 + variances(excess, contrasts) / base,
-            freedom=own,
+            freedom=1 / np.maximum(costs.sum(axis=0), 1 / freedom),
             sandwich_freedom=1 / np.maximum(costs[len(modelled) :].sum(axis=0), 1e-12),
-            station_share=shares[0] if stations else 0 * own,
-            within_stations=1 - variances(stations.information(whiten), contrasts)
-            if stations
-            else own / own,
-            span=span,
-            n_stations=len(stations) if stations else 0,
+            station_share=shares[0] * bool(stations),
+            within_stations=1 - between,
             n_times=len(times) if times else 0,
-            step=step,
-            memory=memory,
-            range=reach,
+            n_stations=len(stations) if stations else 0,
+            reach=reach,
+        )
+
+    def _rest(self, sums: Any, times: Times | None, base: Array) -> Part:
+        """Over time, unless the times are too few and the stations more."""
+        contrasts, n_stations = self.estimate.contrasts, len(self.stations or ())
+        if times and len(times) > min(rest.FEWEST_COSINES, n_stations):
+            scores = times.rest()
+            affected = variances(scores.T @ scores, contrasts) > 0.1 * base
+            # A term of several columns needs more cosines than columns.
+            return rest.over_time(scores, contrasts, 2 * self.full.widths[affected].max(initial=1))
+        by_cell = self.full.rows.total("dependence", self.centred.by_cell) if times else sums
+        return rest.over_cells(by_cell @ self.estimate.inverse_root, contrasts)
+
+    def _reach(self, times: Times | None, spatial: list[Part]) -> Reach:
+        stations, span, watched = self.stations, self.centred.span, self.centred.watched
+        located = spatial and (spatial[0].evidence or 0) > thresholds.EVIDENCE
+        of_means = spatial[0].range if located else None
+        if not (times and span):
+            return Reach(range=of_means)
+        series = Series.of(times.sums.get("series"), times.bins, len(watched))
+        r, evidence = series.persistence()
+        return Reach(
+            step=float(np.median(np.diff(times.shares)) * (span.last - span.first)),
+            memory=-1 / np.log(min(r, 1 - 1 / len(times))) if r > 0 and evidence > 1 else 0.0,
+            range=(series.range(stations.points[watched]) if stations else None) or of_means,
+            evidence=(evidence,),
         )
 
     def _combine(self, parts: list[Part], twice: Array) -> tuple[Array, Array, Array]:
@@ -156,15 +154,16 @@ class Search:
         own = np.maximum([variances(part.covariance, self.estimate.contrasts) for part in parts], 0)
         shares = own / np.maximum(own.sum(axis=0), 1e-300)
         costs = shares**2 * np.array([self._cost(part) for part in parts])
-        return sum(part.covariance for part in parts) - twice, shares, costs
+        return (
+            sum(part.covariance for part in parts) - twice * self.estimate.dispersion,
+            shares,
+            costs,
+        )
 
     def _cost(self, part: Part) -> Array:
         """1 / ν. Means that the fit used up leave one degree, except to the factor that did so."""
         unknown = np.where(self.full.widths > 1, 0.0, 1.0)
         return np.divide(1, part.freedom, out=unknown, where=part.freedom > 0)
-
-    def _widest(self, affected: Array) -> int:
-        return int(self.full.widths[affected].max(initial=1))
 
 
 def first_sums(block: Block) -> tuple[Span | None, dict | None]:

@@ -22,6 +22,7 @@ from dask_evalue.procedure.goodness import log_likelihood
 from dask_evalue.procedure.pipeline import ResampledFit
 from dask_evalue.procedure.problem import FullFit
 from dask_evalue.procedure.uncertainty import Errors
+from dask_evalue.resampling.dependence.reach import Reach
 from dask_evalue.results.candidates import Candidates
 from dask_evalue.results.equations import FormulaModel
 from dask_evalue.results.fit import Fit
@@ -95,7 +96,7 @@ def _tested(analysis: Analysis, table: pd.DataFrame, design: Design) -> Tested:
 def _dependence(found: ResampledFit, axes: Axes, n_effective: pd.Series) -> dict[str, Any]:
     seen, time = found.dependence, axes.time
     dated = time is not None and time.kind == "date" and not time.part
-    memory = None if seen is None or seen.memory is None else seen.memory * (seen.step or 0)
+    reach = seen.reach if seen else Reach()
     return {
         "found": bool(seen and seen.found),
         "allowed_for": found.widening is not None,
@@ -104,8 +105,8 @@ def _dependence(found: ResampledFit, axes: Axes, n_effective: pd.Series) -> dict
         "n_times": seen.n_times if seen else 0,
         "n_stations": seen.n_stations if seen else 0,
         "time_unit": time and ("days" if dated else "as given"),
-        "memory": None if memory is None else float(memory),
-        "range_km": seen and seen.range,
+        "memory": None if reach.memory is None else float(reach.memory * reach.step),
+        "range_km": reach.range,
         "n_effective": n_effective.dropna().to_dict(),
     }
 
@@ -204,7 +205,8 @@ def _fit(full: FullFit, errors: Errors, design: Design, summary: DataSummary) ->
     for i, grouping in enumerate(design.builder.groupings):
         labels = [name for term in grouping.effects for name in encoder.column_names(term)]
         matrix = estimate.dispersion * random.relative_factors[i] @ random.relative_factors[i].T
-        levels = summary.labels[grouping.name].index([factor.text for factor in grouping.group])
+        seen = summary.labels[grouping.name]  # a half that was tested on may lack some
+        levels = seen.index([f.text for f in grouping.group])[np.isin(seen.keys, random.keys[i])]
         covariances[grouping.name] = pd.DataFrame(matrix, labels, labels)
         modes = pd.DataFrame(random.modes[i], levels, labels)
         sortable = not levels.inferred_type.startswith("mixed") or levels.nlevels > 1

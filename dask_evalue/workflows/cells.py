@@ -111,7 +111,7 @@ class Selector:
         rows.reader.adopt(block, summary)
         found = fit_and_resample(problem, rows)
         if found.dependence and found.dependence.n_times:
-            memory = (found.widening and found.widening.memory) or 0
+            memory = (found.widening and found.widening.reach.memory) or 0
             out["time_block"][...] = max(1, round(2 * memory))  # steps worth one independent step
         return Analysis(found, rows, self.sets)
 

@@ -62,6 +62,11 @@ class Centred:
     cells: Array
     watched: Array  # a few stations, whose own series show the memory and the range
 
+    @classmethod
+    def of_one_station(cls, residuals: Residuals, span: Span | None) -> "Centred":
+        zero = np.zeros(1, dtype=int)
+        return cls(residuals, span, None, Working(*[np.zeros(1)] * 5), zero, zero)
+
     def by_time(self, block: Block) -> Sums:
         assert self.span is not None and block.time is not None
         stations, time = self._stations(block), block.time

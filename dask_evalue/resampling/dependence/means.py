@@ -24,7 +24,7 @@ class Part:
     covariance: Array
     freedom: Array  # of each coefficient's variance
     if_white: "Part | None" = None  # the same, were its units uncorrelated
-    evidence: float = 1.0  # the Bayes factor for correlation, against none
+    evidence: float | None = None  # the Bayes factor for correlation, if any can be sought
     range: float = 0.0
 
 
@@ -72,7 +72,9 @@ class Means:
             covariance,
             1 / (shape + 1 / freedom),
             Part(scaled.T @ scaled * scale[0, 0], np.full(len(shape), float(freedom))),
-            float(correlated.sum() / max(posterior[:, 0].sum(), 1e-12)),
+            float(correlated.sum() / max(posterior[:, 0].sum(), 1e-12))
+            if len(ranges) > 1
+            else None,
             float(np.exp(correlated @ np.log(ranges) / max(correlated.sum(), 1e-300))),
         )
 

@@ -12,6 +12,14 @@ from dask_evalue.resampling.dependence.centred import N_BINS
 
 
 @dataclass(frozen=True)
+class Reach:
+    step: float = 0.0  # of time
+    memory: float | None = None  # in steps
+    range: float | None = None  # in km
+    evidence: tuple[float, ...] = ()  # the Bayes factor for any memory, if there is a time
+
+
+@dataclass(frozen=True)
 class Series:
     values: Array  # by station and time, with zero in gaps
 
@@ -45,7 +53,7 @@ class Series:
         shared = squares @ seen.T
         pairs = np.triu_indices(len(points), 1)
         usable = (seen @ seen.T)[pairs] > 2
-        if not usable.any():
+        if not usable.any() or not points.any():
             return None
         products = (self.values @ self.values.T)[pairs][usable]
         correlations = products / np.sqrt(shared * shared.T)[pairs][usable]
