@@ -1,5 +1,6 @@
 """Accuracy and time beside abess, the lasso, SCAD, forward stepwise and exhaustive search."""
 
+import time
 import warnings
 from functools import partial
 from itertools import product
@@ -43,7 +44,7 @@ def trial(suite, design, seeds):
     with threadpool_limits(1), dask.config.set(scheduler="sync"):
         for seed, (name, method) in product([seeds[0], *seeds], methods(design).items()):
             sample = design.draw(seed)
-            seconds, slopes = timed(partial(method, sample, design.family))
+            seconds, slopes = timed(partial(method, sample, design.family), time.process_time)
             found, truth = set(np.flatnonzero(slopes)), sample.support
             scores = {"exact": found == truth, "F1": f1(found, truth), "size": len(found)}
             scores |= {"PE": sample.prediction_error(slopes), "seconds": seconds}

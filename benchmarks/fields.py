@@ -11,10 +11,11 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 BOTH = ("time", "station")
+FOLDER = Path(os.environ.get("DASK_EVALUE_TEST_DATA", "."))  # of the real fields
 
 
 def real(name):
-    return xr.open_dataset(Path(os.environ["DASK_EVALUE_TEST_DATA"], name))
+    return xr.open_dataset(FOLDER / name)
 
 
 def persistent(rng, shape, r=0.8):

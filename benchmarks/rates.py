@@ -107,7 +107,6 @@ DESIGNS = {
 }
 BESIDE_KNOCKOFFS = {
     "500 × 50, 15 true": linear(normal, 500, 50, 15, 0, 0.16),
-    "500 × 100, 30 true": linear(normal, 500, 100, 30, 0, 0.17),
     "300 × 100, 20 true, r = 0.5": linear(normal, 300, 100, 20, 0.5, 0.3),
     "300 × 30, 6 true": linear(normal, 300, 30, 6, 0, 0.22),
 }
@@ -163,6 +162,22 @@ def pair(_, seed):
     return {"set reported": ["x0", "x1"] in sets, "x0 selected": "x0" in result.selected}
 
 
+def winters(_, seed):
+    """The README's map, with whole years from July to June shuffled."""
+    rain = fields.real("climdiv_prcp.nc")[["climdiv_prcp_inches"]].sel(
+        time=slice("1950-07", "2018-06")
+    )
+    order = np.random.default_rng(seed).permutation(68)[:, None] * 12 + np.arange(12)
+    rain = rain.isel(time=order.ravel()).assign_coords(time=rain["time"])
+    files = {"nino34": "nina34.data", "nao": "norm.nao.monthly.b5001.current.ascii"}
+    indices = [de.read_index(fields.FOLDER / file, name) for name, file in files.items()]
+    formula = "anomaly(climdiv_prcp_inches) ~ lags(anomaly(nino34), 0, 6) + lags(nao, 0, 6)"
+    found = de.select_each(
+        formula, [rain, *indices], by="instance", subset="season == 'DJF'", fdr=FDR
+    )
+    return {"maps that show anything": bool(found["set_selected"].any())}
+
+
 def maps(_, seed):
     """Annual rain of the last 60 years in each division, on three made-up indices."""
     archive = fields.divisions("year").archive(rng := np.random.default_rng(seed), effect=0)
@@ -174,5 +189,11 @@ def maps(_, seed):
 
 
 if __name__ == "__main__":
-    parts = {rates: DESIGNS, knockoffs: BESIDE_KNOCKOFFS, pair: ["0.98"], maps: ["made up"]}
+    parts = {
+        rates: DESIGNS,
+        knockoffs: BESIDE_KNOCKOFFS,
+        pair: ["0.98"],
+        maps: ["made up"],
+        winters: ["shuffled"],
+    }
     simulate(__doc__, parts, runs=500, first_seed=40000)

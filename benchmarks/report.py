@@ -36,10 +36,10 @@ def run_parts(description, *parts):
             part()
 
 
-def timed(function):
-    start = time.perf_counter()
+def timed(function, clock=time.perf_counter):
+    start = clock()
     value = function()
-    return time.perf_counter() - start, value
+    return clock() - start, value
 
 
 def race(repeats, **contenders):

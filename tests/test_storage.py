@@ -50,6 +50,20 @@ def test_a_result_survives_saving(tmp_path, kind):
     assert loaded.options["random_state"] == 0 and "numpy" in loaded.versions
 
 
+def test_format_2_still_opens_whole():
+    """The store was written by the first release of this format. Never write it again."""
+    folder = FORMAT_1.with_name("format2")
+    expected, result = (
+        json.loads((folder / "expected.json").read_text()),
+        de.load(folder / "result.zarr"),
+    )
+    exported = json.loads(result.to_json())
+    assert {name: exported[name] for name in expected["export"]} == expected["export"]
+    assert_allclose(result.conf_int(), expected["intervals"], rtol=0.01)
+    rows = pd.DataFrame(expected["rows"]).astype({"time": "datetime64[s]"})
+    assert_allclose(result.predict(rows), np.array(expected["predictions"], float))
+
+
 def test_format_1_still_opens_whole():
     """The store was written by the first release. Never write it again."""
     expected = json.loads((FORMAT_1 / "expected.json").read_text())

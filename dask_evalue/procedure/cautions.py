@@ -75,7 +75,7 @@ def _about_dependence(found: ResampledFit, dependence: Dependence, choice: Choic
         )
     swamped = (dependence.station_share > 0.5) & (dependence.inflation > 2)
     if names := terms(swamped & (dependence.within_stations > 0.5)):
-        cure = "(1 | station)" if type(full.model) is Linear else "a term for the station"
+        cure = "(1 | station)" if type(full.problem.family) is Linear else "a term for the station"
         yield (
             f"Differences between the stations' means swamp the evidence on {names}. Add {cure} "
             "to the formula, or take anomalies."

@@ -76,6 +76,9 @@ def _forest(result: Record, table: pd.DataFrame, ax: Any) -> Any:
         if (mask := intervals["selected"].to_numpy() == chosen).any():
             ax.errorbar(centres[mask], rows[mask], xerr=1, fmt="o", color=colour, label=label)
     ax.axvline(0, color=ax.xaxis.label.get_color(), linewidth=0.8)
+    if abs(centres).max() > 10:
+        ax.set_xscale("symlog", linthresh=3, linscale=2)
+        ax.xaxis.set_major_formatter("{x:g}")
     ax.set_yticks(rows, map(_text, shown))
     ax.set(xlabel="full model's coefficient ÷ its margin of error", ylim=(len(shown) - 0.4, -0.6))
     values = [f"{r.coef:.3g}  ({r.lower:.3g}, {r.upper:.3g})" for r in intervals.itertuples()]

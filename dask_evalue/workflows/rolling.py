@@ -53,7 +53,7 @@ def validate(
     with Runner(options.client, options.progress) as runner:
         reading = {"also_read": [over], "not_in_dot": apart}
         table, binding = open_and_bind(formula, data, options, runner, False, None, **reading)
-        notes = Notes()
+        notes = Notes(opening=50)  # window after window has the same trouble
         _check_date_periods(binding.variables[over], over, notes)
         partitions = binding.partitions(table)
         if options.checkpoint is not None:

@@ -33,13 +33,17 @@ def array_column(role: str) -> str:
 
 
 class Notes:
-    """Warns once of each thing, and remembers it for the result."""
+    """Warns once of each thing, and remembers it for the result.
 
-    def __init__(self) -> None:
+    With `opening`, messages whose first so many characters agree are the same thing.
+    """
+
+    def __init__(self, opening: int | None = None) -> None:
         self.said: list[str] = []
+        self.opening = opening
 
     def __call__(self, message: str) -> None:
-        if message not in self.said:
+        if message[: self.opening] not in (said[: self.opening] for said in self.said):
             self.said.append(message)
             warn(message)
 

@@ -39,39 +39,38 @@ class Times:
         spans, units = np.unique(self.bins * MOST_UNITS // (N_BINS + 1), return_inverse=True)
         return spans / MOST_UNITS, units
 
-    def _by_time(self, name: str) -> Array:
-        plain = {"X": "influence", "remainder": "residual"}  # the same, with no random effects
-        values = self.sums[name if name in self.sums else plain[name]].values
-        return values @ self.whiten if values.ndim == 2 else values
-
-    def _by_unit(self, name: str) -> Array:
-        values = self._by_time(name)
-        return np.add.reduceat(values, self._starts)
+    @cached_property
+    def _by_time(self) -> dict[str, Array]:
+        names = self.sums.keys() - {"count", "share", "series"}
+        sums = {name: self.sums[name].values for name in names}
+        sums = {name: own @ self.whiten if own.ndim == 2 else own for name, own in sums.items()}
+        return {"X": sums["influence"], "remainder": sums["residual"]} | sums  # unless mixed
 
     @cached_property
-    def _starts(self) -> Array:
-        return runs(self._units[1])[0]
+    def _by_unit(self) -> dict[str, Array]:
+        starts = runs(self._units[1])[0]
+        return {name: np.add.reduceat(own, starts) for name, own in self._by_time.items()}
 
     @cached_property
     def _weight(self) -> Array:
-        return np.maximum(self._by_unit("weight"), 1e-300)
+        return np.maximum(self._by_unit["weight"], 1e-300)
 
     def part(self, contrasts: Array, dispersion: float) -> Part:
-        residual, X, influence = map(self._by_unit, ("residual", "X", "influence"))
+        residual, X, influence = (self._by_unit[n] for n in ("residual", "X", "influence"))
         means = Means(self._units[0], self._weight, residual, X, influence, dispersion)
-        return means.part(self._by_unit("raw"), contrasts)
+        return means.part(self._by_unit["raw"], contrasts)
 
     def rest(self) -> Array:
         """Each time's score, from columns and residuals that have lost their unit's means too."""
         units = self._units[1]
-        x = (self._by_unit("influence") / self._weight[:, None])[units]
-        e = (self._by_unit("remainder") / self._weight)[units, None]
-        weight, residual = self._by_time("weight")[:, None], self._by_time("remainder")[:, None]
-        return self._by_time("score") - e * self._by_time("influence") - x * (residual - e * weight)
+        x = (self._by_unit["influence"] / self._weight[:, None])[units]
+        e = (self._by_unit["remainder"] / self._weight)[units, None]
+        weight, residual = self._by_time["weight"][:, None], self._by_time["remainder"][:, None]
+        return self._by_time["score"] - e * self._by_time["influence"] - x * (residual - e * weight)
 
     def counted_twice(self) -> Array:
         """Per unit of dispersion, the white noise that the stations' means have counted too."""
         raw, centred = (
-            self._by_unit(n) / self._weight[:, None] ** 0.5 for n in ("raw", "influence")
+            self._by_unit[n] / self._weight[:, None] ** 0.5 for n in ("raw", "influence")
         )
         return raw.T @ raw - centred.T @ centred
