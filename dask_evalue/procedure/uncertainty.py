@@ -76,7 +76,10 @@ def infer(found: ResampledFit, errors: Errors) -> Inference:
             units, sums = replace(units, scorer=Scorer(estimate, True, full.tests)), None
         if sums is None:
             sums = replicates.score_sums(units, found.subsets)
-            cloud = replicates.covariance(units, sums) + (widening.excess if widening else 0)
+            # A GLM's weights are fitted too, so its leverages are corrected for twice (HC3).
+            twice = units.kind == "rows" and units.scorer.leverage
+            cloud = replicates.covariance(units, sums) * (units.small_sample_factor if twice else 1)
+            cloud = cloud + (widening.excess if widening else 0)
     if estimate.random is None or units.kind == "groups":
         covariance = covariance + positive_part(cloud - covariance)
 
