@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from dask_evalue.io.csv.options import CSV
     from dask_evalue.io.indices import read_index
     from dask_evalue.models.custom import Loss
+    from dask_evalue.models.gev import GEV
+    from dask_evalue.models.quantile import Quantile
     from dask_evalue.resampling.blb import BLB
     from dask_evalue.resampling.subsampled import SDB, Moon
     from dask_evalue.results.maps import plot_map
@@ -35,6 +37,8 @@ _HOMES = {
     "io.indices": "read_index",
     "estimator": "EValueSelector",
     "models.custom": "Loss",
+    "models.gev": "GEV",
+    "models.quantile": "Quantile",
     "resampling.blb": "BLB",
     "resampling.subsampled": "Moon SDB",
     "results.maps": "plot_map",
@@ -45,10 +49,12 @@ _HOMES = {
 __all__ = [
     "BLB",
     "CSV",
+    "GEV",
     "SDB",
     "EValueWarning",
     "Loss",
     "Moon",
+    "Quantile",
     "Result",
     "__version__",
     "load",

@@ -32,6 +32,7 @@ class Block:
     offset: Array | None = None
     groups: Array | None = None
     random: tuple[RandomColumns, ...] = ()
+    strata: Array | None = None
     time: Array | None = None
     station: Array | None = None
     lat: Array | None = None

@@ -100,7 +100,9 @@ class EValueSelector(_LazyTransform, SelectorMixin, BaseEstimator):
             validate_data(self, _without_rows(X), skip_check_array=True, y=y)
         else:
             checks = {"accept_sparse": "csr", "ensure_all_finite": "allow-nan"}
-            X, y = validate_data(self, X, y, ensure_min_samples=2, **checks)
+            X, y = validate_data(
+                self, X, y, ensure_min_samples=2, multi_output=self.family == "cox", **checks
+            )
         if self.family == "binomial" and isinstance(y, np.ndarray) and len(np.unique(y)) == 2:
             y = np.unique(y, return_inverse=True)[1]  # a classifier's labels may be anything
         options: Any = {

@@ -40,6 +40,7 @@ class DataOptions(RuleOptions, total=False):
     subset: str | None
     na_values: Mapping[Any, Any] | Sequence[float | str] | float | str | None
     match: Literal["nearest", "linear"] | None
+    select_random: bool
     refit: bool
     screen: Literal["auto", "sis", "isis", "sirs"] | None
     checkpoint: str | os.PathLike[str] | None
@@ -50,8 +51,8 @@ class AllOptions(DataOptions, total=False):
 
 
 _DOCS = """\
-family : str, statsmodels family or norm, or Loss
-    "gaussian", "binomial", "poisson", "gamma", "tweedie" or "huber", or a model of your own.
+family : str, Quantile, GEV, statsmodels family or norm, or Loss
+    Such as "binomial", "poisson", "negative_binomial", "huber", "ordinal", "gev" or "cox".
 weights : str or array
     Multiply each row's loss. A row of zero weight is left out.
 offset : str or array
@@ -70,6 +71,8 @@ na_values : list or dict of lists
     Codes for missing, for every column or by column.
 match : {None, "nearest", "linear"}
     How a grid's values reach the stations. `predict` does the same.
+select_random : bool
+    Whether to select among the random terms too.
 method : {None, "paper"}
     "paper" changes the other defaults to those that give the paper's tables.
 depth : {"mahalanobis", "projection", "halfspace", "marginal"} or callable

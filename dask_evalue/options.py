@@ -11,6 +11,8 @@ import numpy as np
 
 from dask_evalue.depth import DEPTHS
 from dask_evalue.errors import listing
+from dask_evalue.models.gev import GEV
+from dask_evalue.models.quantile import Quantile
 from dask_evalue.resampling.blb import BLB
 from dask_evalue.resampling.subsampled import SDB, Moon
 
@@ -25,6 +27,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "tune": (None, "ebic", "cv", "holdout"),
     "screen": ("auto", "sis", "isis", "sirs", None),
     "refit": (False, True),
+    "select_random": (False, True),
     "progress": (None, False, True),
 }
 _BY_RATE = {"tau": "auto", "tune": None, "search": "drop-one", "drop": "conditional"}
@@ -43,6 +46,7 @@ class Options:
     keep: Sequence[str | int] = ()
     na_values: Mapping[str | None, Sequence[Any]] = field(default_factory=dict)
     match: str | None = None
+    select_random: bool = False
     method: str | None = None
     depth: str | Callable[..., Any] = "mahalanobis"
     drop: str = "conditional"
@@ -252,4 +256,6 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, BLB | SDB | Moon):
         return {"name": value.name, **vars(value)}
+    if isinstance(value, GEV | Quantile):
+        return value.name
     return getattr(value, "__qualname__", type(value).__name__)

@@ -1,5 +1,6 @@
 """The flags that stand for the library's options, under the same names."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +17,11 @@ def _words(*words: str) -> click.Choice:
 
 MODEL = Section(
     "The model",
-    flag("--family", "gaussian (default), binomial, poisson, gamma, tweedie or huber."),
+    flag(
+        "--family",
+        "gaussian (default), binomial, poisson, negative_binomial, gamma, tweedie, huber, "
+        "multinomial, ordinal, gev, gev:scale, cox, or a quantile such as quantile:0.9.",
+    ),
     flag("--weights", "Weights of the rows.", metavar="COLUMN"),
     flag("--offset", "Added to the linear predictor.", metavar="COLUMN"),
     flag("--groups", "Resample whole groups of rows.", metavar="COLUMN"),
@@ -25,6 +30,7 @@ MODEL = Section(
     flag(
         "--subset", "Use the rows that meet it, such as \"season == 'DJF'\".", metavar="CONDITION"
     ),
+    flag("--select-random", "Select among the random terms too.", is_flag=True),
     flag("--keep", "Force a term in. Repeatable.", multiple=True, metavar="TERM"),
     flag(
         "--na-values",
@@ -74,6 +80,8 @@ _SCHEMES_WITH = {"subset_size": ("moon", "blb", "sdb"), "subset_count": ("blb",)
 def options(flags: Mapping[str, Any]) -> dict[str, Any]:
     """The library's keyword arguments, for the flags that were given and no others."""
     given = MODEL.given(flags) | SELECTION.given(flags)
+    if ":" in given.get("family", ""):
+        given["family"] = _family(given["family"])
     if "keep" in given:
         given["keep"] = list(given["keep"])
     if "na_values" in given:
@@ -92,6 +100,14 @@ def options(flags: Mapping[str, Any]) -> dict[str, Any]:
 
     check_options(given)  # now, and not after hours in a queue
     return given
+
+
+def _family(text: str) -> object:
+    if text == "gev:scale":
+        return de.GEV(scale=True)
+    if not re.fullmatch(r"quantile:\d*\.?\d+", text):
+        raise click.UsageError(f"--family takes gev:scale, or such as quantile:0.9, not {text!r}.")
+    return de.Quantile(float(text.partition(":")[2]))
 
 
 def _tau(text: str) -> str | float | list[float]:

@@ -24,7 +24,7 @@ from dask_evalue.io.table import Partitions, Piece, Scan
 from dask_evalue.io.variables import Codes, as_labels, as_numbers, has_long_integers, missing_rows
 from dask_evalue.settings import limit
 
-_VECTORS = ("y", "weights", "offset", "groups")
+_VECTORS = ("y", "weights", "offset", "groups", "strata")
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,8 @@ class ArrayBuilder:
                 axes = {name: values[~incomplete] for name, values in axes.items()}
                 ranges = Range.of(X) if summary else None
         groups = others.pop("groups", None)
+        if "strata" in others:
+            others["strata"] = label_keys(others["strata"])
         keys = None if groups is None else label_keys(groups)
         block = Block(X, positions=positions, groups=keys, **others, **axes)
         if summary and ranges is not None:
@@ -72,7 +74,7 @@ class ArrayBuilder:
         stored = stored[:, 0] if stored.ndim == 2 else stored
         name = self.response if role == "y" else role
         codes = (*self.codes.get(None, ()), *self.codes.get(name, ()))
-        if role != "groups":
+        if role not in ("groups", "strata"):
             return as_numbers(stored, codes, name).astype(float, copy=False)
         if stored.dtype.kind in "biuf" and not has_long_integers(stored):
             return as_numbers(stored, codes, name)

@@ -96,6 +96,7 @@ def bind(
     offsets = (*formula.offsets, *named.get("offset", ()))
     measured = _measured(formula, weights, offsets)
     grouping = [*(f for term in formula.random for f in term.group), *named.get("groups", ())]
+    grouping += formula.strata
     for expression in measured + grouping:
         if not expression.variables:
             raise ValueError(

@@ -56,6 +56,9 @@ class FormulaBuilder:
             weights=encoder.numbers(binding.weights, values) if binding.weights else None,
             offset=np.sum(offsets, axis=0) if offsets else None,
             groups=keys(GROUPS, binding.groups) if binding.groups else None,
+            strata=encoder.labels(strata, values)[1]
+            if (strata := binding.formula.strata)
+            else None,
             random=tuple(
                 RandomColumns(keys(g.name, g.group), encoder.matrix(g.effects, values, size))
                 for g in self.groupings

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Layout:
     single: Array  # by column, as in `Column`
     step: Array
     sets: Mapping[str, Sequence[str]] = field(default_factory=dict)  # of terms, as declared
+    levels: list[Any] | None = None  # of a response that came as an array of their numbers
 
 
 class Builder(Protocol):

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from dask_evalue.errors import listing
+from dask_evalue.formula.survival import survival
 
 _NUMPY = """
     abs absolute arccos arcsin arcsinh arctan arctan2 cbrt ceil clip cos cosh deg2rad exp exp2
@@ -24,6 +25,7 @@ _NUMPY = """
 """
 FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _NUMPY.split()}
 FUNCTIONS |= {"I": lambda values: values, "exp10": lambda values: 10.0**values}
+FUNCTIONS |= {"Surv": survival, "strata": lambda *labels: labels[0]}
 SCALINGS = ("center", "scale", "standardize")
 BASES = ("poly", "bs", "cr", "cs", "cc")
 SERIES = ("lag", "lags", "running_mean", "anomaly")  # a table computes these, as variables

@@ -36,6 +36,7 @@ class Formula:
     offsets: tuple[Expression, ...]
     named: tuple[str, ...]  # every variable that the text mentions, even to remove it
     sets: Mapping[str, tuple[str, ...]]  # the terms of each `lags`
+    strata: Term = ()
 
 
 def term_name(term: Term) -> str:
@@ -67,11 +68,16 @@ def parse(text: str, dot: Callable[[Expression, Sequence[str]], Sequence[str]]) 
     terms = _expand(tree, dot(response, stored_names(spoken_for)))
     offsets = [term[0] for term in terms if len(term) == 1 and term[0].function == "offset"]
     terms = [term for term in terms if not (len(term) == 1 and term[0] in offsets)]
-    if any(factor.function == "offset" for term in terms for factor in term):
-        raise ValueError(f"offset() must be a term of its own, but {text!r} interacts it.")
+    layers = [term for term in terms if len(term) == 1 and term[0].function == "strata"]
+    strata = tuple(Expression.of(part) for (call,) in layers for part in call.tree.args)  # type: ignore[attr-defined]
+    terms = [term for term in terms if term not in layers]
+    for function in {f.function for term in terms for f in term} & {"offset", "strata"}:
+        raise ValueError(f"{function}() must be a term of its own, but {text!r} interacts it.")
     if (response,) in terms:
         raise ValueError(f"The response {response.text!r} cannot also be a predictor.")
-    return Formula(response, tuple(terms), tuple(random), tuple(offsets), named, _sets(terms, lags))
+    return Formula(
+        response, tuple(terms), tuple(random), tuple(offsets), named, _sets(terms, lags), strata
+    )
 
 
 def _sets(terms: list[Term], lags: Mapping[str, list[Expression]]) -> dict[str, tuple[str, ...]]:

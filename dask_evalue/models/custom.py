@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from dask_evalue.block import Block, Rows
 from dask_evalue.models.basis import Basis
 from dask_evalue.models.newton import Smooth
 from dask_evalue.models.protocol import Derivatives, Estimate
+from dask_evalue.models.stacked import Stacked, Terms
 
 
 @runtime_checkable
@@ -18,6 +19,10 @@ class Loss(Protocol):
     """A model for `family=`. Each method gives one number a row, elementwise in y and η.
 
     η is the linear predictor, offset included, and is what `predict` returns.
+
+    For several linear predictors, name them in an attribute ``predictors``, and any that alone
+    depend on the terms in ``varying``. η then has a column for each, the loss is a negative log
+    likelihood, and a row has a vector for its gradient and a matrix for its Hessian.
 
     Examples
     --------
@@ -59,13 +64,7 @@ class Custom(Smooth):
         return Derivatives(loss, -gradient, hessian, abs(hessian))
 
     def _call(self, method: str, y: Array, eta: Array) -> Array:
-        values = np.asarray(getattr(self.user, method)(y, eta), dtype=float)
-        if values.shape != eta.shape:
-            raise ValueError(
-                f"{type(self.user).__name__}.{method}(y, eta) must give one number a row, shape "
-                f"{eta.shape}, but gave shape {values.shape}. Do not sum over the rows."
-            )
-        return values
+        return _checked(self.user, method, y, eta, eta.shape)
 
     def fit(self, rows: Rows, basis: Basis, near: Estimate | None = None) -> Estimate:
         # Least squares suits a loss on the response's own scale, and zero suits one with a link.
@@ -87,3 +86,44 @@ class Custom(Smooth):
 
     def dispersion(self, fit: Estimate) -> float:
         return fit.dispersion
+
+
+@dataclass(frozen=True)
+class CustomStacked(Stacked):
+    """A user's negative log likelihood in several linear predictors."""
+
+    user: Any
+
+    @property
+    def name(self) -> str:
+        return f"custom ({type(self.user).__name__})"
+
+    @property
+    def predictors(self) -> list[str]:
+        return list(map(str, self.user.predictors))
+
+    @property
+    def loadings(self) -> Array:
+        varying = list(map(str, getattr(self.user, "varying", self.predictors)))
+        if not varying or not set(varying) <= set(self.predictors):
+            raise ValueError(f"varying must list some of {self.predictors}, but it is {varying}.")
+        return np.eye(len(self.predictors))[:, [self.predictors.index(name) for name in varying]]
+
+    @property
+    def link(self) -> dict[str, Any]:
+        return self.describe("Identity", self.predictors)
+
+    def terms(self, y: Array, eta: Array) -> Terms:
+        shapes = {"loss": y.shape, "gradient": eta.shape, "hessian": eta.shape + eta.shape[1:]}
+        return Terms(*(_checked(self.user, name, y, eta, shape) for name, shape in shapes.items()))
+
+
+def _checked(user: Any, method: str, y: Array, eta: Array, shape: tuple[int, ...]) -> Array:
+    values = np.asarray(getattr(user, method)(y, eta), dtype=float)
+    if values.shape != shape:
+        raise ValueError(
+            f"{type(user).__name__}.{method}(y, eta) must give one "
+            f"{'number' if len(shape) == 1 else 'array'} a row, shape {shape}, but gave shape "
+            f"{values.shape}. Do not sum over the rows."
+        )
+    return values

@@ -157,6 +157,9 @@ class Given(Smooth):
             require_maximum(np.sqrt(slope.gradient @ slope.step(root)))
         return replace(self.estimate_at(basis, theta, slope, root), converged=converged)
 
+    def log_likelihood(self, rows: Rows, fit: Estimate) -> float:
+        return -fit.loss
+
     def misfit(self, estimate: Estimate, full: Estimate) -> float:
         return 2 * estimate.loss
 

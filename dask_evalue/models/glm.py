@@ -108,7 +108,12 @@ class GLM(Smooth):
         # Weights that were normalised shrink the deviance, and its floor with it.
         return max(fit.dispersion, min(mean_weight, 1))
 
-    def log_likelihood(self, fit: Estimate, block: Block) -> float:
+    def log_likelihood(self, rows: Rows, fit: Estimate) -> float:
+        if self.kind == "Binomial" and not self.proportions:  # the saturated model is certain
+            return -fit.loss
+        return float(rows.total("fit", partial(self._log_likelihood, fit)))
+
+    def _log_likelihood(self, fit: Estimate, block: Block) -> float:
         """A proportion's weight is its number of trials."""
         eta = fit.view(block).X @ fit.theta + (0 if block.offset is None else block.offset)
         y, weights = block.y, block.weighted(np.ones(len(block)))

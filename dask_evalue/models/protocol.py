@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -74,10 +74,39 @@ class Estimate:
         contrasts = self.basis.coefficients(self.inverse_root).T
         return contrasts / np.linalg.norm(contrasts, axis=0)
 
+    @property
+    def single(self) -> bool:
+        """Whether a row's score is one residual times its columns."""
+        return self.scores is None and not hasattr(self.model, "row_scores")
+
+    def losses(self, block: Block) -> Array:
+        if own := getattr(self.model, "row_losses", None):
+            return own(self, block)
+        return self.derivatives(self.view(block)).loss
+
+    def regressions(self, block: Block) -> tuple[Array, Array, Array, Array]:
+        """The columns; and for each coefficient that one column has, the rows' linear predictor,
+        weighted score and information.
+        """
+        model: Any = self.model
+        if self.single:
+            view = self.view(block)
+            _, score, _, information = self.derivatives(view)
+            return view.X, (view.X @ self.theta)[:, None], score[:, None], information[:, None]
+        basis: Any = self.basis
+        X = basis.plain.transform(block)
+        return (
+            X,
+            X[:, 1:] @ basis.split(self.theta)[1],
+            *model.residuals(self, block, model.loadings),
+        )
+
     def view(self, block: Block) -> Block:
         """The block in the basis's coordinates, with any random effects taken out."""
         if self.scores is not None:
             return replace(block, X=self.scores[block.positions])
+        if own := getattr(self.model, "row_scores", None):
+            return replace(block, X=own(self, block))
         working = replace(block, X=self.basis.transform(block))
         return working if self.random is None else self.random.remove(working)
 
@@ -101,7 +130,7 @@ def weighted_derivatives(model: Model, view: Block, theta: Array) -> Derivatives
 
 def weighted_gram(X: Array, weights: Array) -> Array:
     """X' diag(weights) X, at half the cost when no weight is negative."""
-    if weights.min() < 0:
+    if not weights.min() >= 0:
         return X.T @ (X * weights[:, None])
     scaled = X * np.sqrt(weights)[:, None]
     return scaled.T @ scaled

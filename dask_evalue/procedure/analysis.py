@@ -55,7 +55,8 @@ class Analysis:
         full = self.found.full
         layout, basis = full.problem.layout, full.estimate.basis
         owners = full.coefficient_owners[basis.intercept :]
-        free = np.isin(owners, full.free_terms) & (full.widths[basis.intercept :] == 1)
+        free = np.isin(owners, full.free_terms) & (np.bincount(layout.owners)[owners] == 1)
+        free &= np.diff(owners, prepend=-1) != 0  # once, if a column has several coefficients
         return find_sets(layout, owners[free], basis.root[:, free].T @ basis.root[:, free])
 
     @cached_property
@@ -108,7 +109,8 @@ class Analysis:
         if not found.screened:
             return Choice(selection, found.refit(selection.terms), None, [])
         columns = problem.columns_of(set(found.selected_terms(selection)))
-        full, subsets = fit_columns(problem, self.all_rows.columns(columns), columns)
+        rows = self.all_rows.columns(columns).through(found.full.random_view)
+        full, subsets = fit_columns(problem, rows, columns)
         refitted = resample(full, None, subsets)
         return Choice(selection, refitted.full.estimate, None, [], refitted)
 

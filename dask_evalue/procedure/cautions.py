@@ -7,7 +7,7 @@ from scipy import special
 
 from dask_evalue.arrays import Array
 from dask_evalue.errors import listing
-from dask_evalue.models.linear import Linear
+from dask_evalue.models.mixed.laplace import takes_random_terms
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.procedure.choosing import Choice
 from dask_evalue.procedure.dependence import Dependence
@@ -37,6 +37,8 @@ def cautions(found: ResampledFit, choice: Choice) -> Iterator[str]:
         reasons = "; ".join(f"{name!r} is {why}" for name, why in aliased[:20])
         yield (f"Columns that add nothing are left out: {reasons}{'; ...' * (len(aliased) > 20)}.")
     if message := _trouble(full.estimate, "full") or _trouble(choice.estimate, "selected"):
+        yield message
+    if message := getattr(full.estimate.model, "caution", None):
         yield message
     if full.estimate.random is not None and full.estimate.random.boundary:
         yield (
@@ -75,7 +77,9 @@ def _about_dependence(found: ResampledFit, dependence: Dependence, choice: Choic
         )
     swamped = (dependence.station_share > 0.5) & (dependence.inflation > 2)
     if names := terms(swamped & (dependence.within_stations > 0.5)):
-        cure = "(1 | station)" if type(full.problem.family) is Linear else "a term for the station"
+        cure = (
+            "(1 | station)" if takes_random_terms(full.problem.family) else "a term for the station"
+        )
         yield (
             f"Differences between the stations' means swamp the evidence on {names}. Add {cure} "
             "to the formula, or take anomalies."

@@ -7,7 +7,8 @@ import numpy as np
 
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block
-from dask_evalue.models.protocol import Estimate, weighted_derivatives
+from dask_evalue.models.protocol import Estimate
+from dask_evalue.models.robust import Robust
 from dask_evalue.procedure.folds import Folds
 from dask_evalue.procedure.passes import Passes
 from dask_evalue.procedure.pipeline import ResampledFit, fit_and_resample
@@ -73,14 +74,15 @@ def _held_out(found: ResampledFit, rows: Passes, fits: list[Estimate]) -> tuple[
     """Each fit's total deviance on `rows`, from fixed effects alone, and the rows' weight."""
     # One scale for all: a robust loss is otherwise smallest for whichever fit has the least.
     model = found.full.estimate.model
-    plain = [replace(fit, model=model, random=None) for fit in fits]
+    shared = isinstance(model, Robust)
+    plain = [replace(fit, model=model if shared else fit.model, random=None) for fit in fits]
     totals = rows.columns(found.full.columns).total("validate", partial(_deviances, plain))
     return totals or (np.zeros(len(fits)), 0.0)
 
 
 def _deviances(fits: list[Estimate], block: Block) -> tuple[Array, float]:
     with np.errstate(all="ignore"):
-        losses = [weighted_derivatives(f.model, f.view(block), f.theta).loss.sum() for f in fits]
+        losses = [fit.losses(block).sum() for fit in fits]
     weight = block.weighted(np.ones(len(block))).sum()
     return 2 * np.nan_to_num(losses, nan=np.inf, posinf=np.inf), weight
 
@@ -88,7 +90,10 @@ def _deviances(fits: list[Estimate], block: Block) -> tuple[Array, float]:
 def _cross_validate(found: ResampledFit, rows: Passes, selections: list[Selection]) -> Array:
     """Each fold repeats the whole selection, screening included, on the other folds."""
     problem, random = found.full.problem, found.full.estimate.random
-    quiet = replace(problem, note=lambda message: None)  # all the rows have had their warnings
+    # All the rows have had their warnings, and have chosen the random terms.
+    options = replace(problem.options, select_random=False)
+    quiet = replace(problem, options=options, note=lambda message: None)
+    rows = rows.through(found.full.random_view)
     factor = None if random is None or problem.options.groups is not None else random.outermost
     settings = thresholds.N_FOLDS, problem.options.random_state, factor
     folds = Folds.along_axes(rows, *settings) if found.widening else Folds(*settings)

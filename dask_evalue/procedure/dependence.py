@@ -53,62 +53,71 @@ class Dependence:
 
 @dataclass(frozen=True)
 class Search:
-    """The stations' means are known, and the rows are still to be summed about them."""
+    """The stations' means are known, and the rows are still to be summed about them. A model with
+    several linear predictors has a residual for each, and so several of both.
+    """
 
     full: FullFit
     estimate: Estimate
-    stations: Stations | None
-    centred: Centred
+    stations: list[Stations]  # none if there is only one station
+    centred: list[Centred]
 
     @classmethod
     def start(cls, full: FullFit, estimate: Estimate) -> "Search | None":
         """None if there is no more than one time, and one station."""
         span, sums = full.axes
         span = span if span and span.last > span.first else None
-        if not (span or (sums and len(sums["count"].keys) > 1)) or not estimate.basis.size:
+        several = sums is not None and len(sums["count"].keys) > 1
+        if not (span or several) or not estimate.basis.size:
             return None
         modes = full.model.modes(estimate) if isinstance(full.model, Mixed) else ()
-        residuals = Residuals(estimate, modes)
-        if not sums or len(sums["count"].keys) == 1:
-            return cls(full, estimate, None, Centred.of_one_station(residuals, span))
+        strands = Residuals.all_of(estimate, modes)
+        if not (sums and several):
+            return cls(full, estimate, [], [Centred.of_one_station(own, span) for own in strands])
         if type(full.model) is Linear:
-            sums = after_fit(sums, estimate)
+            totals = [after_fit(sums, estimate)]
         else:
-            sums = full.rows.total("stations", partial(station_sums, residuals), bulky=True)
-        stations = Stations(sums)
-        return cls(full, estimate, stations, stations.centred(residuals, span))
+            each = partial(_each, [partial(station_sums, own) for own in strands])
+            totals = full.rows.total("stations", each, bulky=True)
+        stations = list(map(Stations, totals))
+        return cls(
+            full,
+            estimate,
+            stations,
+            [s.centred(r, span) for s, r in zip(stations, strands, strict=True)],
+        )
 
     @property
     def sums(self) -> Sums:
         """To take along on the next pass over the rows."""
-        return self.centred.by_time if self.centred.span else self.centred.by_cell
+        return partial(_each, [own.by_time if own.span else own.by_cell for own in self.centred])
 
     def finish(self, sums: Any, ordinary: Array, freedom: float) -> Dependence:
         """`sums` is their total, if a pass gave it. `ordinary` is the units' own covariance."""
         estimate, stations, contrasts = self.estimate, self.stations, self.estimate.contrasts
         whiten, base = estimate.inverse_root, variances(ordinary, contrasts)
         sums = self.full.rows.total("dependence", self.sums) if sums is None else sums
-        times = Times(sums, whiten) if self.centred.span else None
+        times = [Times(own, whiten) for own in sums] if self.centred[0].span else []
 
-        spatial = stations.parts(whiten, contrasts, estimate.dispersion) if stations else []
-        modelled = spatial[:1] + ([times.part(contrasts, estimate.dispersion)] if times else [])
-        sandwiches = [*spatial[1:], self._rest(sums, times, base)]
-        twice = np.zeros_like(ordinary)
-        if times:
-            twice += times.counted_twice() + (stations.counted_twice(whiten) if stations else 0)
+        spatial = [own.parts(whiten, contrasts, estimate.dispersion) for own in stations]
+        modelled = [parts[0] for parts in spatial]
+        modelled += [own.part(contrasts, estimate.dispersion) for own in times]
+        sandwiches = [*(p for parts in spatial for p in parts[1:]), self._rest(sums, times, base)]
+        twice = np.zeros_like(ordinary) + sum(own.counted_twice() for own in times)
+        twice += sum(own.counted_twice(whiten) for own in stations if times)
         total, shares, costs = self._combine(modelled + sandwiches, twice)
         white = [part.if_white or part for part in modelled]
         plain, _, plain_costs = self._combine(white + sandwiches, twice)
 
-        reach = self._reach(times, spatial)
+        reach = self._reach(times, modelled[: len(stations)])
         ratios, noise = variances(plain, contrasts) / base, plain_costs.sum(axis=0) + 1 / freedom
         evidence = [part.evidence for part in modelled if part.evidence is not None]
         evidence += [_excess_evidence(ratios, 1 / noise), *reach.evidence]
         # With two axes, each one's rows show whether the other's means are more than noise.
-        replicated = times and stations and not stations.alone.all()
+        replicated = times and stations and not stations[0].alone.all()
         doubt = (variances(total - plain, contrasts) / base + 1)[estimate.basis.intercept :]
         excess = positive_part(total - ordinary)
-        between = variances(stations.information(whiten), contrasts) if stations else 0 * base
+        between = sum((variances(own.information(whiten), contrasts) for own in stations), 0 * base)
         return Dependence(
             found=bool(np.mean(evidence) > thresholds.EVIDENCE),
             possible=not replicated and bool((doubt > thresholds.MATERIAL).any()),
@@ -116,26 +125,32 @@ class Search:
             inflation=1 + variances(excess, contrasts) / base,
             freedom=1 / np.maximum(costs.sum(axis=0), 1 / freedom),
             sandwich_freedom=1 / np.maximum(costs[len(modelled) :].sum(axis=0), 1e-12),
-            station_share=shares[0] * bool(stations),
+            station_share=shares[: len(stations)].sum(axis=0),
             within_stations=1 - between,
-            n_times=len(times) if times else 0,
-            n_stations=len(stations) if stations else 0,
+            n_times=len(times[0]) if times else 0,
+            n_stations=len(stations[0]) if stations else 0,
             reach=reach,
         )
 
-    def _rest(self, sums: Any, times: Times | None, base: Array) -> Part:
+    def _rest(self, sums: Any, times: list[Times], base: Array) -> Part:
         """Over time, unless the times are too few and the stations more."""
-        contrasts, n_stations = self.estimate.contrasts, len(self.stations or ())
-        if times and len(times) > min(rest.FEWEST_COSINES, n_stations):
-            scores = times.rest()
+        contrasts = self.estimate.contrasts
+        if times and len(times[0]) > min(
+            [rest.FEWEST_COSINES * bool(self.stations), *map(len, self.stations)]
+        ):
+            scores = np.sum([own.rest() for own in times], axis=0)
             affected = variances(scores.T @ scores, contrasts) > 0.1 * base
             # A term of several columns needs more cosines than columns.
             return rest.over_time(scores, contrasts, 2 * self.full.widths[affected].max(initial=1))
-        by_cell = self.full.rows.total("dependence", self.centred.by_cell) if times else sums
-        return rest.over_cells(by_cell @ self.estimate.inverse_root, contrasts)
+        if times:
+            each = partial(_each, [own.by_cell for own in self.centred])
+            sums = self.full.rows.total("dependence", each)
+        return rest.over_cells(sum(sums) @ self.estimate.inverse_root, contrasts)
 
-    def _reach(self, times: Times | None, spatial: list[Part]) -> Reach:
-        stations, span, watched = self.stations, self.centred.span, self.centred.watched
+    def _reach(self, strands: list[Times], spatial: list[Part]) -> Reach:
+        """Of the first residual."""
+        times, stations = next(iter(strands), None), next(iter(self.stations), None)
+        span, watched = self.centred[0].span, self.centred[0].watched
         located = spatial and (spatial[0].evidence or 0) > thresholds.EVIDENCE
         of_means = spatial[0].range if located else None
         if not (times and span):
@@ -162,8 +177,12 @@ class Search:
 
     def _cost(self, part: Part) -> Array:
         """1 / ν. Means that the fit used up leave one degree, except to the factor that did so."""
-        unknown = np.where(self.full.widths > 1, 0.0, 1.0)
+        unknown = np.where(self.full.widths > len(self.full.problem.naming.suffixes), 0.0, 1.0)
         return np.divide(1, part.freedom, out=unknown, where=part.freedom > 0)
+
+
+def _each(functions: list[Sums], block: Block) -> tuple[Any, ...]:
+    return tuple(sums(block) for sums in functions)
 
 
 def first_sums(block: Block) -> tuple[Span | None, dict | None]:

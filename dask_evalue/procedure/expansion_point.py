@@ -15,6 +15,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dask_evalue.arrays import Array
+from dask_evalue.models.linear import Linear
 from dask_evalue.models.mixed.model import Mixed
 from dask_evalue.models.newton import Smooth
 from dask_evalue.models.protocol import Estimate
@@ -30,7 +31,7 @@ def needs_points(full: FullFit, units: Units) -> bool:
     estimate, options = full.estimate, full.problem.options
     if units.kind == "model covariance" and estimate.random and full.free_terms:
         few = min(map(len, estimate.random.keys)) < thresholds.FEWEST_LEVELS * estimate.basis.size
-        return few and options.search == "stepwise"
+        return few and options.search == "stepwise" and type(estimate.model) is Linear
     if options.refit or not full.free_terms or not isinstance(full.model, Smooth):
         return False
     few = estimate.basis.count < thresholds.AMPLE_ROWS * estimate.basis.size
@@ -66,14 +67,13 @@ class Points:
             return None
         if isinstance(full.model, Mixed):
             return Point(terms, fit, *[full.model.with_variances(fit)] * 2)
-        assert isinstance(full.model, Smooth)
+        model = fit.model if isinstance(fit.model, Smooth) else full.model
+        assert isinstance(model, Smooth)
         theta = basis.embedding(fit.basis) @ fit.theta
-        slope = full.model.slope(full.rows, basis, theta)
+        slope = model.slope(full.rows, basis, theta)
         if not slope.finite or (root := slope.root(exact=False)) is None:
             return None
-        point = replace(
-            full.model.estimate_at(basis, theta, slope, root), dispersion=fit.dispersion
-        )
+        point = replace(model.estimate_at(basis, theta, slope, root), dispersion=fit.dispersion)
         return Point(terms, fit, point, replace(point, theta=theta + slope.step(root)))
 
     def first(self, cut: float) -> Point:

@@ -14,6 +14,7 @@ from dask_evalue.procedure.dependence import first_sums
 from dask_evalue.procedure.folds import Folds
 from dask_evalue.procedure.passes import Passes, Subsets, both
 from dask_evalue.procedure.problem import AxisSums, FullFit, Problem, fit_full
+from dask_evalue.procedure.random_terms import select_random
 from dask_evalue.procedure.screening import screen
 from dask_evalue.resampling.blb import BLB
 from dask_evalue.selection import thresholds
@@ -61,6 +62,10 @@ def screen_and_fit(problem: Problem, rows: Passes) -> tuple[FullFit, str | None,
         "columns", len(columns), "Columns of the full model", "Force fewer terms in"
     )
     full, subsets = fit_columns(problem, rows, columns, (sums, subsets) if sums else None)
+    if options.select_random:
+        moments = sums[0] if sums else rows.total("moments", Moments.of)
+        chosen = select_random(full, partial(fit_full, columns=columns, moments=moments))
+        full, subsets = replace(chosen, axes=full.axes), None
     return full, method, subsets
 
 

@@ -1,12 +1,8 @@
 """How well a model fits: its log likelihood, and the share that it explains."""
 
-from functools import partial
-
 import numpy as np
 
 from dask_evalue.block import Block
-from dask_evalue.models.given import Given
-from dask_evalue.models.glm import GLM
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.procedure.problem import FullFit
@@ -17,8 +13,8 @@ def log_likelihood(full: FullFit, estimate: Estimate) -> float:
     model, count = full.model, estimate.basis.count
     if estimate.random is not None:
         return -estimate.random.reml_criterion / 2
-    if isinstance(model, Given):
-        return -estimate.loss
+    if own := getattr(model, "log_likelihood", None):
+        return own(full.rows, estimate)
     if type(model) is Linear:
         whole = count == full.rows.summary.n_rows
         log_weights = (
@@ -26,11 +22,7 @@ def log_likelihood(full: FullFit, estimate: Estimate) -> float:
         )
         variance = max(2 * estimate.loss / count, np.finfo(float).tiny)
         return float(log_weights - count * (np.log(2 * np.pi * variance) + 1)) / 2
-    if not isinstance(model, GLM):
-        return np.nan
-    if model.kind == "Binomial" and not model.proportions:  # the saturated model is certain
-        return -estimate.loss
-    return float(full.rows.total("fit", partial(model.log_likelihood, estimate)))
+    return np.nan
 
 
 def _log_weights(block: Block) -> float:

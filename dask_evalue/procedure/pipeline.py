@@ -54,9 +54,9 @@ class ResampledFit:
         if point.random is not None:
             lengths = [
                 np.sum(basis.coefficients(invert_upper(root)) ** 2, axis=1)
-                for root in (basis.working_root, point.root)
+                for root in (point.random.independent_root, point.root)
             ]
-            independent = basis.rss / (basis.count - basis.size) * lengths[0] / lengths[1]
+            independent = point.random.independent_dispersion * lengths[0] / lengths[1]
         elif self.units.kind == "groups":
             independent = np.full(basis.size, point.dispersion)
         else:
@@ -111,6 +111,8 @@ def fit_and_resample(problem: Problem, rows: Passes) -> ResampledFit:
 def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> ResampledFit:
     problem, rows, units = full.problem, full.rows, find_units(full)
     options = problem.options
+    if options.refit and not full.estimate.single:
+        raise ValueError(f"refit=True needs a loss in one linear predictor, not {full.model.name}.")
     if isinstance(options.bootstrap, BLB) and subsets is None:
         n_given = units.count if units.kind == "groups" else rows.count()
         sampler = options.bootstrap.sampler(n_given, full.estimate.basis.size, options.random_state)

@@ -14,13 +14,17 @@ from dask_evalue.design.summary import DataSummary
 from dask_evalue.errors import DataError, Limits, TooFewRowsError
 from dask_evalue.models.aliasing import Aliases, Storage, find_basis
 from dask_evalue.models.basis import Basis
+from dask_evalue.models.custom import Custom
 from dask_evalue.models.glm import GLM
 from dask_evalue.models.linear import Linear
+from dask_evalue.models.mixed.laplace import GeneralisedMixed
 from dask_evalue.models.mixed.model import Mixed, Structure
 from dask_evalue.models.moments import Moments
+from dask_evalue.models.naming import Naming
 from dask_evalue.models.protocol import Estimate, Model
+from dask_evalue.models.robust import Robust
 from dask_evalue.options import Options
-from dask_evalue.procedure.passes import Passes, Subsets
+from dask_evalue.procedure.passes import Passes, Subsets, View
 from dask_evalue.resampling.dependence.sums import Span
 from dask_evalue.selection.cloud import Rule
 from dask_evalue.selection.expansion import Expansion, Terms
@@ -42,7 +46,13 @@ class Problem:
     def rule(self) -> Rule:
         return Rule(find_depth(self.options.depth), self.options.drop, self.options.random_state)
 
+    @cached_property
+    def naming(self) -> Naming:
+        return getattr(self.family, "naming", None) or Naming(["Intercept"] * self.layout.intercept)
+
     def new_model(self, summary: DataSummary) -> Model:
+        if self.structures and type(self.family) is not Linear:
+            return GeneralisedMixed(self.structures, self.limits["crossed-levels"], self.family)
         if isinstance(self.family, GLM):
             return replace(self.family, proportions=summary.n_between > 0)
         return (
@@ -79,6 +89,7 @@ class FullFit:
     estimate: Estimate
     aliases: Aliases
     axes: AxisSums = (None, None)
+    random_view: View = lambda block: block  # keeps the random terms that were selected
 
     @cached_property
     def coefficient_owners(self) -> Array:
@@ -156,11 +167,18 @@ class FullFit:
         basis, random = self.estimate.basis, self.estimate.random
         if random is None:
             return np.full(len(self.free_terms), float(basis.count))
-        free, own = slice(basis.intercept + self.n_forced, None), slice(self.n_forced, None)
-        root = self.estimate.root[free, free] @ basis.to_working[free, free]
-        shares = np.sum(root**2, axis=0) / np.sum(basis.root[own, own] ** 2, axis=0)
+        free = slice(basis.intercept + self.n_forced, None)
+        left, whole = (
+            np.sum((root[free, free] @ basis.to_working[free, free]) ** 2, axis=0)
+            for root in (self.estimate.root, random.independent_root)
+        )
+        shares = left / whole
         rows = basis.count * np.bincount(self.owners, shares) / np.bincount(self.owners)
         return np.clip(rows, min(map(len, random.keys)), basis.count)
+
+    def places(self, estimate: Estimate) -> Array:
+        """Where each coefficient lies among the names of all that the design could have."""
+        return self.problem.naming.places(self.columns[estimate.basis.columns])
 
     def refit(self, terms: Terms, near: Estimate | None = None) -> Estimate:
         """The forced terms and these of an expansion's. Each model is fitted once."""
@@ -200,7 +218,7 @@ def fit_full(
     order = np.argsort(np.logical_not(forced), kind="stable")
     basis, aliases = find_basis(rows, moments, storage, order, layout.intercept)
     model = problem.new_model(summary)
-    iterative = subsets is not None and type(problem.family) is not Linear
+    iterative = isinstance(model, GLM | Robust | Custom)
     near = _from_subsets(subsets, model, basis) if subsets and iterative else None
     return FullFit(problem, rows, columns, storage, model, model.fit(rows, basis, near), aliases)
 

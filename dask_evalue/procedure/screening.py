@@ -98,7 +98,9 @@ class _Screener:
 
         def cost(terms: frozenset[int]) -> float:
             fit = fits[terms]
-            return fit.model.misfit(fit.estimate, largest) + self._penalty(len(fit.columns))
+            return fit.model.misfit(fit.estimate, largest) + self._penalty(
+                len(fit.columns) * len(self.problem.naming.suffixes)
+            )
 
         return min(fits, key=cost)
 
@@ -107,16 +109,21 @@ class _Screener:
 
     def _search(self, given: FullFit, pool: set[int], ranking: Array) -> frozenset[int]:
         """The best subset of the best-ranked columns, on the loss's expansion about `given`."""
-        layout, room = self.problem.layout, len(self.problem.columns_of(pool)) + thresholds.POOL
+        room = len(self.problem.columns_of(pool)) + thresholds.POOL
         self.fill(ranking, room, pool)
         columns = self.problem.columns_of(pool)
         sums = partial(_working_moments, given.estimate, np.searchsorted(columns, given.columns))
-        moments: Moments = self.rows.columns(columns).total("pool", sums)
-        gram = moments.gram
+        each = self.rows.columns(columns).total("pool", sums)
+        return frozenset().union(*(self._best_subset(given, columns, own) for own in each))
+
+    def _best_subset(self, given: FullFit, columns: Array, moments: Moments) -> frozenset[int]:
+        layout, gram = self.problem.layout, moments.gram
         if not layout.intercept:
             gram = gram + moments.weight * np.outer(moments.mean, moments.mean)
         usable = np.append(self.varies[columns] | (not layout.intercept), True)
-        forced = np.searchsorted(columns, given.design_columns[: given.n_forced]).tolist()
+        forced = np.searchsorted(
+            columns, np.unique(given.design_columns[: given.n_forced])
+        ).tolist()
         path = screening.subset_path(
             gram * np.outer(usable, usable),
             forced,
@@ -136,11 +143,13 @@ def _shifted(sums: Callable[[Block, Array], Any], origin: Array, block: Block, X
     return sums(block, X - origin)
 
 
-def _working_moments(fit: Estimate, own: Array, block: Block) -> Moments | None:
-    """The weighted least-squares problem that one Newton step from `fit` would solve."""
-    view = fit.view(block.with_columns(own))
-    _, score, _, information = fit.derivatives(view)
-    live = information > 0
-    response = view.X[live] @ fit.theta + score[live] / information[live]
-    working = Block(block.X[live], response, block.positions[live], information[live])
-    return Moments.of(working) if len(working) else None
+def _working_moments(fit: Estimate, own: Array, block: Block) -> tuple[Moments | None, ...]:
+    """The weighted least-squares problems that one Newton step from `fit` would solve."""
+    problems = []
+    _, *each = fit.regressions(block.with_columns(own))
+    for eta, score, information in zip(*(values.T for values in each), strict=True):
+        live = information > 0
+        response = eta[live] + score[live] / information[live]
+        working = Block(block.X[live], response, block.positions[live], information[live])
+        problems.append(Moments.of(working) if len(working) else None)
+    return tuple(problems)

@@ -71,8 +71,14 @@ def infer(found: ResampledFit, errors: Errors) -> Inference:
     if not estimate.converged and estimate.random is None:  # one step from the selected fit
         estimate, covariance, sums = found.point, cloud, None
     elif estimate.random is None:
-        few = basis.count < thresholds.AMPLE_ROWS * basis.size and estimate.scores is None
-        if few and units.kind == "rows" and units.corrected and type(estimate.model) is not Linear:
+        few = basis.count < thresholds.AMPLE_ROWS * basis.size
+        if few and not estimate.single:  # with no leverages, the model's own covariance is a floor
+            covariance = covariance + positive_part(
+                full.model.dispersion(estimate) * np.eye(basis.size) - covariance
+            )
+        elif (
+            few and units.kind == "rows" and units.corrected and type(estimate.model) is not Linear
+        ):
             units, sums = replace(units, scorer=Scorer(estimate, True, full.tests)), None
         if sums is None:
             sums = replicates.score_sums(units, found.subsets)

@@ -93,9 +93,7 @@ def _fixed_units(full: FullFit, n_groups: int | None) -> Units:
             )
         few = size / n_groups > thresholds.SLIGHT_LEVERAGE
         affordable = n_groups * size**2 <= thresholds.MOST_HESSIAN_ENTRIES
-        scorer = Scorer(
-            estimate, few and affordable and estimate.scores is None and not options.paper
-        )
+        scorer = Scorer(estimate, few and affordable and estimate.single and not options.paper)
         return Units("groups", n_groups, rows, scorer, n_groups - 1, not options.paper)
     leverage = linear and not options.paper and _leverage_matters(estimate, full.storage)
     return Units("rows", n, rows, Scorer(estimate, leverage), n - size * linear, not options.paper)
@@ -121,6 +119,9 @@ def _mixed_units(full: FullFit, n_groups: int | None) -> Units:
     assert isinstance(model, Mixed) and estimate.random is not None
     n, size, outer = estimate.basis.count, estimate.basis.size, estimate.random.outermost
     single = len(model.structures) == 1
+    linear = type(estimate.model) is Linear
+    if options.refit and not linear:
+        raise ValueError("refit=True needs family='gaussian' if there are random terms.")
     if options.refit and not single:
         raise ValueError(
             "refit=True reweights whitened groups, which needs a single grouping factor, but "
@@ -137,7 +138,7 @@ def _mixed_units(full: FullFit, n_groups: int | None) -> Units:
     if outer is not None and levels >= enough * size:
         grouped, name = rows.through(partial(_group_by, outer)), model.structures[outer].name
         return Units("groups", levels, grouped, scorer, levels - 1, not options.paper, name)
-    if single and (needs_weights or (options.paper and options.scheme == "auto")):
+    if linear and single and (needs_weights or (options.paper and options.scheme == "auto")):
         return Units("whitened rows", n, rows, Scorer(model.whitened(estimate), True), n - size)
     if needs_weights:
         fault = "are crossed" if outer is None else f"have only {levels:,} independent groups"

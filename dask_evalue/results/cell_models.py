@@ -18,6 +18,7 @@ from dask_evalue.models.links import inverse_link
 from dask_evalue.results.equations import Equation, FormulaModel
 from dask_evalue.results.format1 import decode_design, encode_design
 from dask_evalue.results.history_format import decode_variable, encode_variable
+from dask_evalue.results.several import Several
 
 _ATTRIBUTE = "dask_evalue_model"
 
@@ -101,6 +102,9 @@ class CellModel:
         }
         dims, keys, _ = grid_keys(maps.assign_coords(dates), list(self.labels))
         columns = [name for term in self.terms for name in self.formula.encoder.column_names(term)]
+        columns = (
+            several.naming.names(columns[1:]) if (several := Several.of(self.link)) else columns
+        )
         tables = (_variable(maps.sel(column=columns), name).transpose(*dims, ...) for name in names)
         return [keys.ravel(), *(table.data.reshape(keys.size, -1) for table in tables)]
 
@@ -120,11 +124,18 @@ class CellModel:
         return places
 
     def mean(self, piece: Piece, cells: Array, coef: Array, skip_unseen: bool = False) -> Array:
-        """A cell needs only the variables that it selected. One with no fit gives NaN."""
         assert self.link is not None
+        return inverse_link(
+            self.link, self.offset(piece) + self.eta(piece, cells, coef, skip_unseen)
+        )
+
+    def offset(self, piece: Piece) -> Array:
+        return Equation(self.formula.encoder, [], np.empty(0), self.formula.offsets, [])(piece)
+
+    def eta(self, piece: Piece, cells: Array, coef: Array, skip_unseen: bool = False) -> Array:
+        """A cell needs only the variables that it selected. One with no fit gives NaN."""
         encoder, start = self.formula.encoder, 0
-        eta = Equation(encoder, [], np.empty(0), self.formula.offsets, [])(piece)
-        eta[(cells < 0) | np.isnan(np.fmax.reduce(coef, axis=1))[cells]] = np.nan
+        eta = np.where((cells < 0) | np.isnan(np.fmax.reduce(coef, axis=1))[cells], np.nan, 0)
         for term in self.terms:
             width = encoder.width(term)
             slopes, start = np.nan_to_num(coef[:, start : start + width]), start + width
@@ -137,7 +148,7 @@ class CellModel:
             with np.errstate(invalid="ignore"):
                 X = encoder.matrix([term], values, len(rows))
                 eta[rows] += np.einsum("ij,ij->i", X, slopes[cells[rows]])
-        return inverse_link(self.link, eta)
+        return eta
 
 
 def writable(coord: xr.DataArray) -> xr.Variable:

@@ -67,6 +67,9 @@ class FormulaModel:
             variable.check(table.columns[variable.column])
         return table, columns
 
+    def labels(self, grouping: Grouping) -> list[str]:
+        return [name for effect in grouping.effects for name in self.encoder.column_names(effect)]
+
     def equation(self, fit: Fit, random_effects: bool) -> "Equation":
         terms, slopes = [], []
         for term in (Coded((), ()), *self.terms):
@@ -76,7 +79,9 @@ class FormulaModel:
                 slopes += [fit.coef.get(name, 0.0) for name in names]
         random = []
         for grouping in self.groupings if random_effects else ():
-            modes = (fit.random_effects or {})[grouping.name]
+            if (modes := (fit.random_effects or {}).get(grouping.name)) is None:
+                continue  # it was not selected
+            modes = modes.reindex(columns=self.labels(grouping), fill_value=0.0)
             labels = [
                 as_labels(modes.index.get_level_values(i)) for i in range(modes.index.nlevels)
             ]
@@ -149,8 +154,13 @@ class Spread:
         names = [name for term in equation.terms for name in encoder.column_names(term)]
         covariance = fit.cov.reindex(index=names, columns=names, fill_value=0.0)
         # Without its effects every group is a new one, and needs no label.
-        unknown = [(replace(g, group=()), np.empty(0), np.empty(0)) for g in model.groupings]
-        random = [(fit.random_cov or {})[g.name].to_numpy() for g in model.groupings]
+        known = fit.random_cov or {}
+        kept = {g: model.labels(g) for g in model.groupings if g.name in known}
+        unknown = [(replace(g, group=()), np.empty(0), np.empty(0)) for g in kept]
+        random = [
+            known[g.name].reindex(index=own, columns=own, fill_value=0.0).to_numpy()
+            for g, own in kept.items()
+        ]
         return cls(
             replace(equation, random=equation.random or unknown), covariance.to_numpy(), random
         )

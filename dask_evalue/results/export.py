@@ -53,6 +53,7 @@ def as_json(result: Record) -> str:
     if tested := result._tested:
         intervals = tested.covariance is not None and result.full.converged
         document["sets"] = tested.sets.reset_index().to_dict("records")
+        document["selected_random"] = result.selected_random
         document["dependence"] = tested.dependence
         document["conf_int"] = result.conf_int() if intervals else None
     return json.dumps(_strict(document), indent=2, allow_nan=False) + "\n"
@@ -68,7 +69,9 @@ def _describe(fit: Fit) -> dict[str, Any]:
     return {
         name.lstrip("_"): value
         for name, value in vars(fit).items()
-        if name != "random_effects" and not (name.startswith("_") and value is None)
+        if name != "random_effects"
+        and not (name.startswith("_") and value is None)
+        and (name != "parameters" or value)
     }
 
 

@@ -1,6 +1,6 @@
 """A fitted model, in the data's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import pandas as pd
@@ -32,7 +32,9 @@ class Fit:
     random_cov, random_effects : dict of DataFrame
         For each grouping factor, the effects' covariance and their conditional modes.
     reml_criterion : float
-        For a mixed model, -2 times the restricted log likelihood.
+        For a mixed model, -2 times the restricted log likelihood, or Laplace's if not Gaussian.
+    parameters : dict
+        Any other estimate, such as a negative binomial's ``theta``.
     """
 
     coef: pd.Series
@@ -46,6 +48,7 @@ class Fit:
     random_effects: dict[str, pd.DataFrame] | None = None
     reml_criterion: float | None = None
     boundary: bool = False
+    parameters: dict[str, float] = field(default_factory=dict)
     _cov: pd.DataFrame | None = None
     _log_likelihood: float | None = None
 

@@ -80,7 +80,15 @@ def decode(document: Document, arrays: Arrays, depth: Callable[..., Any] | None)
             expansion, rule, cloud["terms"], cloud["columns"], arrays.get("cloud_path")
         ),
         _predictor=Predictor(design, document["link"], document["needs_offset"]),
+        selected_random=[
+            _written(g, b) for g in getattr(design, "groupings", ()) for b in g.blocks
+        ],
     )
+
+
+def _written(grouping: Grouping, block: tuple[Coded, ...]) -> str:
+    effects = [effect.name if effect.factors else "1" for effect in block]
+    return f"({' + '.join(['0'] * ('1' not in effects) + effects)} | {grouping.name})"
 
 
 def _encode_values(values: Any, name: str, arrays: Arrays) -> Any:

@@ -25,12 +25,18 @@ def encode(result: Record, arrays: Arrays) -> Document:
         f"set_{name}": tested.sets[name].to_numpy() for name in ("pvalue", "selected", "coef")
     }
     sets = {"names": tested.sets.index.tolist(), **tested.sets[["terms", "best"]].to_dict("list")}
-    return format1.encode(result, arrays) | {"sets": sets, "dependence": tested.dependence}
+    return format1.encode(result, arrays) | {
+        "sets": sets,
+        "dependence": tested.dependence,
+        "selected_random": result.selected_random,
+        "parameters": {"full": result.full.parameters, "fit": result.fit.parameters},
+    }
 
 
 def decode(document: Document, arrays: Arrays, depth: Callable[..., Any] | None) -> Record:
     def completed(fit: Fit, name: str) -> Fit:
         cov = pd.DataFrame(arrays[f"{name}_covariance"], fit.coef.index, fit.coef.index)
+        fit = replace(fit, parameters=document["parameters"][name])
         return replace(fit, _cov=cov, _log_likelihood=float(arrays[f"{name}_log_likelihood"][0]))
 
     record = format1.decode(document, arrays, depth)
@@ -47,5 +53,6 @@ def decode(document: Document, arrays: Arrays, depth: Callable[..., Any] | None)
         record,
         full=completed(record.full, "full"),
         fit=completed(record.fit, "fit"),
+        selected_random=document["selected_random"],
         _tested=Tested(sets, document["dependence"], *tests),
     )

@@ -1,5 +1,6 @@
 """Plots. Names from the data are drawn as they are, never read as mathematics."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -66,8 +67,8 @@ def _forest(result: Record, table: pd.DataFrame, ax: Any) -> Any:
     intervals["selected"] = intervals.index.isin(result.coef.index)
     shown = [
         c
-        for c in intervals.index.drop("Intercept", errors="ignore")
-        if c not in owners or owners[c] in table.index
+        for c in intervals.index
+        if (owners[c] in table.index if c in owners else not re.match(r"Intercept($| \()", c))
     ]
     intervals = intervals.loc[shown]
     ax, rows = _new_axes(ax, 7.5, 1.3 + 0.26 * len(shown)), np.arange(len(shown))

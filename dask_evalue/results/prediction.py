@@ -1,7 +1,7 @@
 """Predictions and residuals, lazy on lazy input."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -26,6 +26,7 @@ from dask_evalue.results.equations import (
 from dask_evalue.results.fit import Fit
 from dask_evalue.results.intervals import Interval
 from dask_evalue.results.rowwise import Columns, map_columns, map_rows
+from dask_evalue.results.several import Several
 
 _IDENTITY = {"name": "Identity"}
 
@@ -51,6 +52,8 @@ class Predictor:
         random_effects: bool,
         interval: Interval | None = None,
     ) -> Any:
+        if (several := Several.of(self.link, linear)) and not interval:
+            return self._several(several, fit, data, offset)
         link = _IDENTITY if linear else self.known_link()
         if interval:
             if linear:
@@ -65,7 +68,33 @@ class Predictor:
         rows = self._rows(fit, data, offset, random_effects, ("eta",))
         return map_columns(partial(_mean, link), ("prediction",), rows)["prediction"]
 
+    def _several(self, several: Several, fit: Fit, data: Any, offset: Any) -> Any:
+        self.check_offset(offset)
+        fits, model = [replace(fit, coef=own) for own in several.coefficients(fit.coef)], self.model
+        names = [f"eta{index}" for index in range(len(fits))]
+        if isinstance(model, ArrayModel):
+            used, coef = list(fits[0].coef.index[1:]), np.array([own.coef for own in fits]).T
+            product = partial(_products, used, model.codes, coef)
+            rows = _as_frame(_apply(model, used, data, product, names), names).assign(offset=0.0)
+        else:
+            equations = [replace(model.equation(own, False), offsets=()) for own in fits]
+            equations.append(Equation(model.encoder, [], np.empty(0), model.offsets, []))
+            table, columns = model.open(data, equations[0].variables + equations[-1].variables)
+            each = partial(_each, dict(zip([*names, "offset"], equations, strict=True)))
+            rows = map_rows(each, [*names, "offset"], data, table, columns)
+        rows = rows if offset is None else rows.assign(offset=rows["offset"] + offset)
+        return map_columns(partial(_finish, several, names), several.outputs, rows)
+
+    def require_mean(self, what: str) -> Mapping[str, Any]:
+        link = self.known_link()
+        if "predictors" in link or "relative" in link:
+            raise ValueError(
+                f"{what} need a model of the response's mean, which this is not. Use predict."
+            )
+        return link
+
     def residuals(self, fit: Fit, data: Any, offset: Any, random_effects: bool) -> Any:
+        self.require_mean("Residuals")
         if isinstance(self.model, ArrayModel):
             X, y = self.pair(data)
             return y - self.predict(fit, X, offset, False, random_effects)
@@ -133,6 +162,18 @@ def _outputs(
     return found | ({"variance": spread(piece)} if spread else {})
 
 
+def _each(equations: Mapping[str, Equation], piece: Piece) -> dict[str, Array]:
+    return {name: equation(piece) for name, equation in equations.items()}
+
+
+def _finish(several: Several, names: list[str], rows: Columns) -> Columns:
+    return several.finish([rows[name] for name in names], rows["offset"])
+
+
+def _products(names: list[str], codes: Codes, coef: Array, X: Any) -> Array:
+    return read_matrix(X, names, codes) @ coef[1:] + coef[0]
+
+
 def _mean(link: Mapping[str, Any], rows: Columns) -> Columns:
     return {"prediction": inverse_link(link, rows["eta"])}
 
@@ -143,14 +184,17 @@ def _residual(link: Mapping[str, Any], rows: Columns) -> Columns:
 
 def _array_rows(model: ArrayModel, fit: Fit, X: Any, spread: bool) -> Any:
     found = _on_array(model, fit, X, spread)
-    if not hasattr(found, "columns"):
-        names = ["eta", "variance"][: 1 + spread]
-        if dask.is_dask_collection(found):
-            import dask.dataframe as dd
+    return _as_frame(found, ["eta", "variance"][: 1 + spread]).assign(weight=1.0)
 
-            return dd.from_dask_array(found, names).assign(weight=1.0)
-        found = pd.DataFrame(found, columns=names)
-    return found.assign(weight=1.0)
+
+def _as_frame(found: Any, names: list[str]) -> Any:
+    if hasattr(found, "columns"):
+        return found
+    if dask.is_dask_collection(found):
+        import dask.dataframe as dd
+
+        return dd.from_dask_array(found, names)
+    return pd.DataFrame(found, columns=names)
 
 
 def _on_array(model: ArrayModel, fit: Fit, X: Any, spread: bool) -> Any:
@@ -160,10 +204,14 @@ def _on_array(model: ArrayModel, fit: Fit, X: Any, spread: bool) -> Any:
     has_intercept = len(used) < len(coef)
     covariance = fit.cov.to_numpy() if spread else None
     product = partial(_product, used, model.codes, has_intercept, coef.to_numpy(), covariance)
+    return _apply(model, used, X, product, ["eta", "variance"][: 1 + spread])
+
+
+def _apply(model: ArrayModel, used: list[str], X: Any, product: Any, outputs: list[str]) -> Any:
     if hasattr(X, "columns"):
         X = X.rename(columns=str)
         require_columns(used, X.columns)
-        return _per_frame(X[used], product, ["eta", "variance"][: 1 + spread])
+        return _per_frame(X[used], product, outputs)
     X = unwrap(X, "X")
     if X.ndim != 2 or X.shape[1] != len(model.columns):
         raise ValueError(f"X must have the fit's {len(model.columns):,} columns, not {X.shape}.")
@@ -173,7 +221,7 @@ def _on_array(model: ArrayModel, fit: Fit, X: Any, spread: bool) -> Any:
     import dask.array as da
 
     X = X if dask.is_dask_collection(X) else da.from_array(X, chunks=X.chunks)
-    chunks = (X.chunks[0], (1 + spread,))
+    chunks = (X.chunks[0], (len(outputs),))
     return X[:, where].rechunk({1: -1}).map_blocks(product, chunks=chunks, meta=np.empty((0, 0)))
 
 

@@ -1,6 +1,6 @@
 """What a selection found, as plain data. The views and the storage read this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -38,6 +38,7 @@ class Record:
     _candidates: Candidates
     _predictor: Predictor
     _tested: Tested | None = None  # None if it was saved in format 1
+    selected_random: list[str] = field(default_factory=list)  # as a formula has them
 
     @property
     def sets(self) -> pd.DataFrame:

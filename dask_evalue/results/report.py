@@ -48,8 +48,11 @@ def facts(result: Record) -> list[tuple[str, str]]:
     for name, covariance in (result.fit.random_cov or {}).items():
         spreads = ", ".join(f"{c} {np.sqrt(covariance.loc[c, c]):.4g}" for c in covariance)
         found.append(("Random s.d.", f"{name}: {spreads}"))
-    if result.fit.random_cov:
+    if result.fit.random_cov and result.family.startswith("gaussian"):
         found.append(("Residual s.d.", f"{np.sqrt(result.fit.scale):.4g}"))
+    if options.get("select_random"):
+        found.append(("Random terms", " + ".join(result.selected_random) or "none kept"))
+    found += [(name.title(), f"{value:.4g}") for name, value in result.fit.parameters.items()]
     found.append(("Selected", f"{len(result.selected):,} of {len(result.table):,} terms"))
     if result._tested:
         sets = result.sets.sort_values("pvalue", kind="stable").head(_MOST_SETS)

@@ -14,20 +14,24 @@ _SPANNED = 1e-9  # the share of a column's variance under which a model already 
 
 def score_sums(fit: Estimate, block: Block, X: Array) -> tuple[Array, Array, Array]:
     """What `score_statistics` needs of the candidate columns X, given the small model `fit`."""
-    view = fit.view(block)
-    _, score, _, information = fit.derivatives(view)
-    products = np.column_stack([score, view.X * information[:, None]]).T @ X
-    squares = np.einsum("i,ij,ij->j", information, X, X)
-    return products, squares, view.X.T @ (view.X * information[:, None])
+    own, _, scores, information = fit.regressions(block)
+    sums = []
+    for score, weights in zip(scores.T, information.T, strict=True):
+        weighted = own * weights[:, None]
+        squares = np.einsum("i,ij,ij->j", weights, X, X)
+        sums.append((np.column_stack([score, weighted]).T @ X, squares, own.T @ weighted))
+    return tuple(map(np.array, zip(*sums, strict=True)))  # type: ignore[return-value]
 
 
 def score_statistics(sums: tuple[Array, Array, Array]) -> Array:
     """The fall in the loss from adding each column. With no model, this ranks by correlation."""
-    products, squares, gram = sums
-    scales = np.sqrt(gram.diagonal())[:, None]
-    shared = products[1:] / scales
-    unexplained = squares - np.sum(shared * np.linalg.solve(gram / scales / scales.T, shared), 0)
-    return products[0] ** 2 / np.where(unexplained > _SPANNED * squares, unexplained, np.inf)
+    total = np.zeros(sums[1].shape[1])
+    for products, squares, gram in zip(*sums, strict=True):
+        scales = np.sqrt(gram.diagonal())[:, None]
+        shared = products[1:] / scales
+        left = squares - np.sum(shared * np.linalg.solve(gram / scales / scales.T, shared), 0)
+        total += products[0] ** 2 / np.where(left > _SPANNED * squares, left, np.inf)
+    return total
 
 
 def rank_sums(edges: Array, block: Block, X: Array) -> tuple[Array, Array, Array]:

@@ -14,7 +14,7 @@ from dask_evalue.design.formula_design import FormulaDesign
 from dask_evalue.design.protocol import Design, Layout
 from dask_evalue.design.summary import DataSummary
 from dask_evalue.io.axes import Axes
-from dask_evalue.models.protocol import Estimate
+from dask_evalue.models.robust import Robust
 from dask_evalue.procedure.analysis import Analysis
 from dask_evalue.procedure.cautions import aliased_columns, cautions
 from dask_evalue.procedure.choosing import Choice
@@ -41,7 +41,7 @@ def assemble(analysis: Analysis, choice: Choice, design: Design, summary: DataSu
     whole = fit = _fit(full, analysis.errors, design, summary)
     if choice.estimate is not full.estimate:
         fit = _fit((choice.refitted or found).full, analysis.errors_of(choice), design, summary)
-    table = _table(analysis, selection, fit)
+    table, names = _table(analysis, selection, fit), full.problem.naming.names(layout.columns)
     return Result(
         formula=None,
         response=layout.response,
@@ -68,10 +68,18 @@ def assemble(analysis: Analysis, choice: Choice, design: Design, summary: DataSu
             replace(selection.expansion),  # a copy without its caches
             full.problem.rule,
             [layout.terms[term] for term in full.free_terms],
-            [layout.columns[column] for column in full.design_columns[full.n_forced :]],
+            [
+                names[place]
+                for place in full.places(full.estimate)[
+                    len(full.estimate.theta) - len(full.owners) :
+                ]
+            ],
             np.array([s.evalue / s.reference for s, _ in choice.path]) if choice.path else None,
         ),
         _predictor=_predictor(found, design, summary),
+        selected_random=[
+            term for structure in full.problem.structures for term in structure.written
+        ],
         _tested=_tested(analysis, table, design),
     )
 
@@ -83,7 +91,7 @@ def _tested(analysis: Analysis, table: pd.DataFrame, design: Design) -> Tested:
     members = {name: [names[term] for term in terms] for name, terms in analysis.sets.items()}
     sets, order = (
         Tested.table(members, family.sets, selected, *analysis.best_of_sets),
-        _order(full, full.estimate),
+        np.argsort(full.places(full.estimate)),
     )
     dependence = _dependence(analysis.found, design.axes, table["n_effective"])
     if tests is None:
@@ -175,18 +183,13 @@ def _path(found: ResampledFit, choice: Choice) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns).set_index("tau")
 
 
-def _order(full: FullFit, estimate: Estimate) -> Array:
-    """Of the coefficients, from the fit's, which has forced columns first, to the design's."""
-    return np.argsort(
-        np.append([-1] * estimate.basis.intercept, full.columns[estimate.basis.columns])
-    )
-
-
 def _fit(full: FullFit, errors: Errors, design: Design, summary: DataSummary) -> Fit:
-    estimate, basis, order = errors.estimate, errors.estimate.basis, _order(full, errors.estimate)
-    names = ["Intercept"] * basis.intercept
-    names += [design.layout.columns[column] for column in full.columns[basis.columns]]
-    index, covariance = pd.Index([names[i] for i in order]), errors.covariance[order][:, order]
+    estimate, basis, places = errors.estimate, errors.estimate.basis, full.places(errors.estimate)
+    names, order = full.problem.naming.names(design.layout.columns), np.argsort(places)
+    index, covariance = (
+        pd.Index([names[i] for i in places[order]]),
+        errors.covariance[order][:, order],
+    )
     fit = Fit(
         coef=pd.Series(basis.coefficients(estimate.theta)[order], index, name="coef"),
         stderr=pd.Series(np.sqrt(np.maximum(covariance.diagonal(), 0)), index, name="stderr"),
@@ -196,14 +199,18 @@ def _fit(full: FullFit, errors: Errors, design: Design, summary: DataSummary) ->
         converged=bool(estimate.converged),
         separated=bool(estimate.separated),
         n_iterations=estimate.n_iterations,
-        scale=float(np.square(getattr(estimate.model, "scale", estimate.dispersion**0.5))),
+        scale=float(
+            estimate.model.scale**2 if isinstance(estimate.model, Robust) else estimate.dispersion
+        ),
+        parameters=getattr(estimate.model, "parameters", {}),
     )
     if estimate.random is None:
         return fit
     assert isinstance(design, FormulaDesign)
-    random, encoder, covariances, effects = estimate.random, design.builder.encoder, {}, {}
-    for i, grouping in enumerate(design.builder.groupings):
-        labels = [name for term in grouping.effects for name in encoder.column_names(term)]
+    random, covariances, effects = estimate.random, {}, {}
+    groupings = {grouping.name: grouping for grouping in design.builder.groupings}
+    for i, structure in enumerate(full.problem.structures):
+        grouping, labels = groupings[structure.name], list(structure.labels)
         matrix = estimate.dispersion * random.relative_factors[i] @ random.relative_factors[i].T
         seen = summary.labels[grouping.name]  # a half that was tested on may lack some
         levels = seen.index([f.text for f in grouping.group])[np.isin(seen.keys, random.keys[i])]

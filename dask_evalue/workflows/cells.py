@@ -38,7 +38,9 @@ DIMENSIONS = {
     **dict.fromkeys(("selected", *BY_TERM), ("term",)),
     **dict.fromkeys(("column_coef", "full_coef"), ("column",)),
     **dict.fromkeys(("set_pvalue", "set_selected", "set_best", "set_coef"), ("set",)),
-    **dict.fromkeys(("tau", "r2", "n_rows", "time_block", "status", "message"), ()),
+    **dict.fromkeys(
+        ("tau", "r2", "n_rows", "time_block", "status", "message", "selected_random"), ()
+    ),
 }
 
 
@@ -63,7 +65,7 @@ class Selector:
         """One cell's. `tested` and `passing` are for `pick`."""
         layout = self.problem.layout
         n_terms, n_sets = len(layout.terms), len(self.sets)
-        n_columns = layout.intercept + len(layout.columns)
+        n_columns = len(self.problem.naming.names(layout.columns))
         return {
             **{name: np.zeros(n_terms, dtype=bool) for name in ("selected", "passing")},
             **{name: np.full(n_terms, np.nan) for name in (*BY_TERM, "tested")},
@@ -73,7 +75,10 @@ class Selector:
             "set_selected": np.zeros(n_sets, dtype=bool),
             **{name: np.array(np.nan) for name in ("tau", "r2")},
             **{name: np.array(0, dtype=np.int64) for name in ("n_rows", "time_block")},
-            **{name: np.array("", dtype=object) for name in ("status", "message")},
+            **{
+                name: np.array("", dtype=object)
+                for name in ("status", "message", "selected_random")
+            },
         }
 
     def family(self, terms: Array, sets: Array) -> Family:
@@ -155,18 +160,17 @@ def _describe(analysis: Analysis, choice: Choice, notes: list[str], known: Outpu
     out["tau"][...], out["r2"][...] = found.tau(selection), r_squared(refitted, fit)
 
     # A term that was a candidate and lost has a coefficient of zero, not an unknown one.
-    coefficients, start = out["column_coef"][layout.intercept :], int(layout.intercept)
-    coefficients[full.design_columns] = 0
-    values, columns = fit.basis.coefficients(fit.theta), refitted.columns[fit.basis.columns]
-    out["column_coef"][:start], coefficients[columns] = values[:start], values[start:]
-    whole = full.estimate.basis
-    places = np.append(np.arange(start), start + full.columns[whole.columns])
-    out["full_coef"][places] = whole.coefficients(full.estimate.theta)
-    spreads = np.full(len(coefficients), np.nan)
-    spreads[columns] = np.sqrt(np.maximum(errors.covariance.diagonal()[start:], 0))
-    narrow = np.bincount(layout.owners)[layout.owners] == 1
-    out["coef"][layout.owners[narrow]] = coefficients[narrow]
-    out["stderr"][layout.owners[narrow]] = spreads[narrow]
+    naming, whole, places = full.problem.naming, full.places(full.estimate), refitted.places(fit)
+    out["full_coef"][whole] = full.estimate.basis.coefficients(full.estimate.theta)
+    out["column_coef"][whole] = 0
+    out["column_coef"][places] = fit.basis.coefficients(fit.theta)
+    spreads = np.full(len(out["column_coef"]), np.nan)
+    spreads[places] = np.sqrt(np.maximum(errors.covariance.diagonal(), 0))
+    if len(naming.suffixes) == 1:
+        narrow = np.flatnonzero(np.bincount(layout.owners)[layout.owners] == 1)
+        out["coef"][layout.owners[narrow]] = out["column_coef"][len(naming.leading) + narrow]
+        out["stderr"][layout.owners[narrow]] = spreads[len(naming.leading) + narrow]
+    out["selected_random"][...] = " + ".join(t for s in full.problem.structures for t in s.written)
     out["status"][...] = "ok" if full.estimate.converged and fit.converged else "not converged"
     out["message"][...] = " ".join([*notes, *cautions(found, choice)])
     return out

@@ -106,7 +106,9 @@ def select_by(
         labelled_by = label_columns(table.dataset, by)  # type: ignore[attr-defined]
         grouping = {name: find_variable(name, table.columns, {}) for name in labelled_by}
     fitted, link = FormulaModel.of(design, options.match), problem.family.link
-    model = CellModel(fitted, link, design.layout.intercept, grouping, "offset" in options.arrays)
+    model = CellModel(
+        fitted, link, bool(problem.naming.leading), grouping, "offset" in options.arrays
+    )
     result = model.stored_in(result, getattr(table, "dataset", None))
     variables = {**binding.variables, **(design.history.inputs if design.history else {})}
     units = {name: variable.units for name, variable in variables.items() if variable.units}
@@ -221,7 +223,10 @@ def _dataset(
     layout, variables = selector.problem.layout, {}
     for name, dims in cells.DIMENSIONS.items():
         blank = selector.blank()[name]
-        if not blank.size:  # an empty dimension would empty any table made of the Dataset
+        # An empty dimension would empty any table made of the Dataset.
+        if not blank.size or (
+            name == "selected_random" and not selector.problem.options.select_random
+        ):
             continue
         dtype = np.dtypes.StringDType() if blank.dtype == object else blank.dtype
         array_name, tail, picks = plan.name(name), blank.shape, {}
@@ -236,7 +241,7 @@ def _dataset(
         variables[name] = ([*by, *dims], even)
     labels = {
         "term": layout.terms,
-        "column": ["Intercept"] * layout.intercept + list(layout.columns),
+        "column": selector.problem.naming.names(layout.columns),
     }
     coords = tasks.coords | {name: np.array(values, object) for name, values in labels.items()}
     if selector.sets:

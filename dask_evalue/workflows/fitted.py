@@ -36,6 +36,7 @@ from dask_evalue.workflows.setup import Notes, pose
 
 _INCOMPLETE = "Every row of the fit needs finite scores and a group, but some lack it."
 _NEED_ROWS = (
+    "select_random",
     *("family", "weights", "offset", "subset", "na_values", "match"),
     *("refit", "screen", "checkpoint"),
 )

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from dask_evalue.arrays import Array
@@ -13,6 +14,7 @@ from dask_evalue.io.table import Piece
 from dask_evalue.results.cell_models import CellModel
 from dask_evalue.results.equations import require_columns
 from dask_evalue.results.rowwise import map_rows
+from dask_evalue.results.several import Several
 
 
 def predict_by(maps: Any, data: Any) -> Any:
@@ -30,11 +32,18 @@ def predict_by(maps: Any, data: Any) -> Any:
         check_counted(table.dataset, labels, maps.sizes)
     columns = list(dict.fromkeys([*columns, *labels]))
     function = partial(_predict, model.bare())
+    if several := Several.of(model.link):
+        return map_rows(function, several.outputs, data, table, columns, keys, coef)
     return map_rows(function, ["prediction"], data, table, columns, keys, coef)["prediction"]
 
 
 def _predict(model: CellModel, piece: Piece, keys: Array, coef: Array) -> dict[str, Array]:
-    return {"prediction": model.mean(piece, model.locate(piece, keys), coef)}
+    cells = model.locate(piece, keys)
+    if several := Several.of(model.link):
+        known = np.where(np.isnan(coef[:, :1]), np.nan, np.nan_to_num(coef))
+        etas = [model.eta(piece, cells, own) for own in several.by_predictor(known)]
+        return several.finish(etas, model.offset(piece))
+    return {"prediction": model.mean(piece, cells, coef)}
 
 
 def _with_stations(model: CellModel, maps: xr.Dataset, data: Any) -> Any:

@@ -21,6 +21,7 @@ from dask_evalue.io.labels import Labels, locate
 from dask_evalue.io.table import Piece, Table
 from dask_evalue.io.variables import DATE_UNIT, Variable
 from dask_evalue.models.families import find_model
+from dask_evalue.models.stacked import Likelihood
 from dask_evalue.options import Options
 from dask_evalue.results.cell_models import CellModel
 from dask_evalue.results.scores import MODELS, WEIGHT, score
@@ -47,6 +48,8 @@ def validate(
         raise ValueError(f"window must be a count of periods from 1 up, but it is {window!r}.")
     if options.validation is not None:
         raise ValueError("Held-out data could hold the period being forecast. Use tune='cv'.")
+    if isinstance(family := find_model(options.family), Likelihood):
+        raise ValueError(f"Forecasts are scored on a mean, which the {family.name} family lacks.")
     apart = [] if by is None else [by] if isinstance(by, str) else list(by)
     if over in apart:
         raise ValueError(f"A group needs several periods, so by cannot hold over, {over!r}.")

@@ -24,6 +24,7 @@ from dask_evalue.procedure.pipeline import fit_and_resample
 from dask_evalue.results.result import Result
 from dask_evalue.settings import limits
 from dask_evalue.workflows.assembly import assemble
+from dask_evalue.workflows.response import response_arrays
 from dask_evalue.workflows.setup import Notes, data_identity, open_and_bind, open_checkpoint, pose
 
 
@@ -66,11 +67,15 @@ def select_matrix(
         def design_of(values: Mapping[str, Any], names: Sequence[str] | None) -> ArrayDesign:
             return ArrayDesign(values, names, bool(intercept), options.na_values, runner.compute)
 
-        designs = [design_of({"X": X, "y": y, **arrays}, names)]
+        response, levels = response_arrays(y, options)
+        designs = [design_of({"X": X, **response, **arrays}, names)]
+        designs[0].layout = replace(designs[0].layout, levels=levels)
         check_width(designs[0].layout, options, limits())
         if options.validation is not None:
             columns = designs[0].layout.columns
-            designs.append(design_of(_held_out_arrays(options, columns), columns))
+            held_out = _held_out_arrays(options, columns)
+            held_out |= response_arrays(held_out["y"], options, levels)[0]
+            designs.append(design_of(held_out, columns))
         if options.checkpoint is not None:
             data = [digest(d.source(tile)[0], runner.scan) for d in designs for tile in d.tiles]
             identity = {"columns": list(designs[0].layout.columns), "intercept": bool(intercept)}

@@ -7,6 +7,7 @@ from typing import Any
 
 from dask_evalue import settings
 from dask_evalue.design.binding import Binding, bind
+from dask_evalue.design.encoder import Encoder, Grouping
 from dask_evalue.design.formula_design import FormulaDesign
 from dask_evalue.design.protocol import Design, Layout
 from dask_evalue.design.series.extending import extend, stored_columns
@@ -21,10 +22,10 @@ from dask_evalue.io.digest import digest
 from dask_evalue.io.sources import open_table
 from dask_evalue.io.table import Partitions, Table
 from dask_evalue.models.families import find_model
-from dask_evalue.models.linear import Linear
 from dask_evalue.models.mixed.model import Structure
 from dask_evalue.options import Options
 from dask_evalue.procedure.problem import Problem
+from dask_evalue.workflows.response import bind_family, family_of
 
 
 def array_column(role: str) -> str:
@@ -78,11 +79,7 @@ def open_and_bind(
     table, binding = bind(
         formula, table, options.na_values, roles, subset=options.subset, extend=series, **reading
     )
-    if binding.formula.random and type(find_model(options.family)) is not Linear:
-        raise ValueError(
-            f"Random terms need family='gaussian', but it is {find_model(options.family).name}. "
-            "Remove them, and pass groups= to resample whole groups instead."
-        )
+    binding = bind_family(binding, table, options)
     source, stored = stored_columns(table, binding.columns)
     binding = binding.along(find_axes(source, stored, axes, options.na_values, apart))
     if hasattr(table, "learning"):
@@ -122,16 +119,13 @@ def _simple(value: Any) -> bool:
 
 
 def pose(design: Design, options: Options, note: Callable[[str], None]) -> Problem:
-    layout, family, structures = design.layout, find_model(options.family), []
+    layout, family, structures = design.layout, family_of(design, options, note), []
     if isinstance(design, FormulaDesign):
-        builder = design.builder
-        _check_labelled_response(
-            builder.encoder.levels.get(builder.binding.formula.response), layout, family.name
+        structures = [_structure(design.builder.encoder, own) for own in design.builder.groupings]
+    if options.select_random and not structures:
+        raise ValueError(
+            "select_random=True needs random terms, such as (1 | g), but there are none."
         )
-        for grouping in builder.groupings:
-            widths = [sum(map(builder.encoder.width, block)) for block in grouping.blocks]
-            terms = tuple(index for index, width in enumerate(widths) for _ in range(width))
-            structures.append(Structure(grouping.name, terms))
     settings.enforce("resamples", options.n_resamples, "n_resamples", "Use fewer: 1,000 is ample")
     if not layout.terms:
         raise ValueError("There must be at least one term to select among, but there are none.")
@@ -142,12 +136,14 @@ def pose(design: Design, options: Options, note: Callable[[str], None]) -> Probl
     return Problem(layout, options, family, structures, frozenset(forced), note, settings.limits())
 
 
-def _check_labelled_response(levels: list[Any] | None, layout: Layout, family: str) -> None:
-    if levels is not None and (len(levels) > 2 or not family.startswith("binomial")):
-        raise ValueError(
-            f"The response must be numbers, or two labels with family='binomial', but "
-            f"{layout.response!r} has the labels {listing(levels)}."
-        )
+def _structure(encoder: Encoder, grouping: Grouping) -> Structure:
+    columns = [
+        (index, label, effect.name if effect.factors else "1")
+        for index, block in enumerate(grouping.blocks)
+        for effect in block
+        for label in encoder.column_names(effect)
+    ]
+    return Structure(grouping.name, *zip(*columns, strict=True))
 
 
 def _find_term(name: str | int, layout: Layout) -> int:

@@ -4,8 +4,10 @@ With V = I + ZΛΛ'Z', the largest factor is eliminated first: its block of Z'Z 
 so that is a batch of small inverses. The other factors form the "rest", a Schur complement.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -35,6 +37,13 @@ class Solution:
     effects: list[Array]  # the conditional modes, by level
 
 
+class Reduced(NamedTuple):
+    gram: Array
+    log_determinant: float  # of V
+    traces: dict[int, Array]  # half its gradient in each factor's Λ
+    images: Callable[[Array], dict[int, Any]]
+
+
 class Criterion:
     def __init__(self, sums: CrossProducts, count: int) -> None:
         self.sums, self.count = sums, count
@@ -60,11 +69,11 @@ class Criterion:
     def _sparse(self, i: int, j: int) -> Any:
         return from_blocks(*self.sums.between(i, j), (self.shapes[i][0], self.shapes[j][0]))
 
-    def solve(self, factors: list[Array], gram: Array, mixing: Array, reml: bool) -> Solution:
-        """The fit on the columns `[X y] @ mixing`, where `gram` is that of [X y]."""
+    def reduce(self, factors: list[Array], gram: Array) -> "Reduced":
+        """The columns' Gram matrix under V⁻¹, where `gram` is their plain one."""
         lead = factors[self.first]
         shrink, keep, log_determinant = self._eliminate(lead)
-        reduced = gram.copy()
+        reduced, rest = gram.copy(), None
         for levels in self._batches():
             flat = self.fixed[levels].reshape(-1, len(gram))
             reduced -= flat.T @ (shrink[levels] @ self.fixed[levels]).reshape(flat.shape)
@@ -76,7 +85,13 @@ class Criterion:
             reduced -= rest.fixed.T @ rest.solved
             traces[self.first] -= rest.first_trace @ lead
             traces |= rest.traces
+        return Reduced(
+            reduced, log_determinant, traces, partial(self._images, keep=keep, rest=rest)
+        )
 
+    def solve(self, factors: list[Array], gram: Array, mixing: Array, reml: bool) -> Solution:
+        """The fit on the columns `[X y] @ mixing`, where `gram` is that of [X y]."""
+        reduced, log_determinant, traces, images_of = self.reduce(factors, gram)
         full_root = upper_root(mixing.T @ reduced @ mixing)
         root, rss = full_root[:-1, :-1], full_root[-1, -1] ** 2
         freedom = self.count - len(root) * reml
@@ -89,7 +104,7 @@ class Criterion:
         step = -axes[:-1, -1] * np.sqrt(rss)
         axes[:, -1] *= np.sqrt(freedom)
         axes = mixing @ (axes if reml else axes[:, -1:])
-        images = self._images(axes, keep, rest if self.rest else None)
+        images = images_of(axes)
         gradients, effects = [], []
         for index, factor in enumerate(factors):
             spread, residual = images[index]
@@ -108,6 +123,34 @@ class Criterion:
                 found[index] = piece.reshape(*self.shapes[index], -1)
         found[self.first] = shrink @ image
         return tuple(found[index] for index in range(len(factors)))
+
+    def posterior(self, factors: list[Array]) -> dict[tuple[int, int], Array]:
+        """The effects' conditional covariance, in the blocks where `sums.between` has Z'Z."""
+        shrink, keep, _ = self._eliminate(factors[self.first])
+        if not self.rest:
+            return {(0, 0): shrink}
+        rest, first = _Rest(self, factors, shrink, keep), self.first
+        among = rest.scale @ (rest.scale @ rest.inverse).T
+        across = -(rest.shrunk @ among)
+        starts = dict(zip(self.rest, [0, *self.ends], strict=False)) | {first: 0}
+
+        def blocks(matrix: Any, i: int, j: int) -> Array:
+            rows, columns, values = self.sums.between(i, j)
+            _, height, width = values.shape
+            a = starts[i] + rows[:, None, None] * height + np.arange(height)[:, None]
+            b = starts[j] + columns[:, None, None] * width + np.arange(width)
+            return np.reshape(
+                matrix[tuple(k.ravel() for k in np.broadcast_arrays(a, b))], values.shape
+            )
+
+        found = {(first, first): shrink.copy()}
+        for j in self.rest:
+            own = blocks(across, first, j)
+            update = own @ blocks(rest.shrunk, first, j).transpose(0, 2, 1)
+            np.subtract.at(found[first, first], self.sums.between(first, j)[0], update)
+            found[min(first, j), max(first, j)] = own if first < j else own.transpose(0, 2, 1)
+            found |= {(i, j): blocks(among, i, j) for i in self.rest if i <= j}
+        return found
 
     def _eliminate(self, lead: Array) -> tuple[Array, Array, float]:
         inverse, log_determinant = invert_batch(_congruent(self.own, lead) + np.eye(len(lead)))
@@ -152,6 +195,7 @@ class _Rest:
         half = self.own @ scale
         identity = sparse.eye_array(scale.shape[0], format="csr")
         inverse, self.log_determinant = whole.components.invert(scale.T.tocsr() @ half + identity)
+        self.shrunk, self.scale, self.inverse = shrunk, scale, inverse
         self.solved = scale @ (inverse @ (scale.T @ self.fixed))
 
         width = keep.shape[1]

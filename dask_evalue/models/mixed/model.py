@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,19 @@ class Structure:
 
     name: str
     terms: tuple[int, ...]
+    labels: tuple[str, ...]  # of the columns
+    effects: tuple[str, ...]  # the name of each column's own effect, which may have several
+
+    @property
+    def written(self) -> list[str]:
+        """Its random terms, as a formula has them."""
+        terms = []
+        for term in dict.fromkeys(self.terms):
+            own = [e for e, t in zip(self.effects, self.terms, strict=True) if t == term]
+            terms.append(
+                f"({' + '.join(dict.fromkeys(['0'] * ('1' not in own) + own))} | {self.name})"
+            )
+        return terms
 
     @property
     def together(self) -> Array:
@@ -50,14 +64,9 @@ class Mixed(Linear):
         optimum, solution = self._optimise(basis, reml=True)
         if near is None:
             self._start = optimum
-        random = RandomEffects(
-            keys=[level.keys for level in self._criterion.sums.levels],
-            modes=solution.effects,
-            relative_factors=self._factors(np.where(abs(optimum.point) < 1e-7, 0, optimum.point)),
-            reml_criterion=solution.criterion + 2 * np.log(basis.to_working.diagonal()).sum(),
-            boundary=any(abs(f.diagonal()).min() < _BOUNDARY for f in self._unpack(optimum.point)),
-            outermost=self._outermost(),
-        )
+        criterion = solution.criterion + 2 * np.log(basis.to_working.diagonal()).sum()
+        independent = basis.working_root, basis.rss / (basis.count - basis.size)
+        random = self._effects(optimum.point, solution.effects, criterion, *independent)
         variance = solution.rss / (basis.count - basis.size)
         return Estimate(
             *(Linear(), basis, basis.least_squares() + solution.step, solution.root),
@@ -66,6 +75,24 @@ class Mixed(Linear):
             converged=optimum.converged,
             n_iterations=optimum.n_evaluations,
             random=random,
+        )
+
+    def criterion_without_effects(self, rows: Rows, fit: Estimate) -> float:
+        zero, basis = self._factors(0 * self._start.point), fit.basis
+        solution = self._criterion.solve(zero, *self._columns(basis), reml=True)
+        return solution.criterion + 2 * np.log(basis.to_working.diagonal()).sum()
+
+    def _effects(
+        self, point: Array, modes: list[Array], criterion: float, *independent: Any
+    ) -> RandomEffects:
+        return RandomEffects(
+            [level.keys for level in self._criterion.sums.levels],
+            modes,
+            self._factors(np.where(abs(point) < 1e-7, 0, point)),
+            criterion,
+            any(abs(factor.diagonal()).min() < _BOUNDARY for factor in self._unpack(point)),
+            self._outermost(),
+            *independent,
         )
 
     def misfit(self, estimate: Estimate, full: Estimate) -> float:
@@ -103,7 +130,9 @@ class Mixed(Linear):
                 "A mixed model needs some residual variance, but the fixed effects fit the "
                 "response perfectly. Remove the random terms, or the copy of the response."
             )
-        sums = rows.total("cross-products", partial(CrossProducts.of, basis), bulky=True)
+        self._prepare(rows.total("cross-products", partial(CrossProducts.of, basis), True), basis)
+
+    def _prepare(self, sums: CrossProducts, basis: Basis) -> None:
         self._basis, self._scalings, guesses = basis, [], []
         for structure, level in zip(self.structures, sums.levels, strict=True):
             count, width = level.values.shape[:2]
@@ -139,9 +168,7 @@ class Mixed(Linear):
 
         def objective(point: Array) -> tuple[float, Array]:
             solution = self._criterion.solve(self._factors(point), gram, mixing, reml)
-            parts = zip(self.structures, self._scalings, solution.gradients, strict=True)
-            gradient = [(scaling.T @ part)[np.tril(s.together)] for s, scaling, part in parts]
-            return solution.criterion, np.concatenate(gradient)
+            return solution.criterion, self._pack(solution.gradients)
 
         point = self._start.point
         if self._start.converged:  # a variance that was zero may not be so with fewer columns
@@ -149,6 +176,13 @@ class Mixed(Linear):
         optimum = minimise(objective, point, self._start.inverse_hessian)
         solution = self._criterion.solve(self._factors(optimum.point), gram, mixing, reml)
         return optimum, solution
+
+    def _pack(self, gradients: list[Array]) -> Array:
+        """Gradients in each Λ, as one in the optimiser's parameters."""
+        parts = zip(self.structures, self._scalings, gradients, strict=True)
+        return np.concatenate(
+            [(scaling.T @ part)[np.tril(s.together)] for s, scaling, part in parts]
+        )
 
     def _unpack(self, point: Array) -> list[Array]:
         factors, used = [], 0

@@ -1,7 +1,8 @@
 """The cross-products of [Z X y], added up by level."""
 
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, replace
+from itertools import combinations, combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -40,8 +41,13 @@ class CrossProducts:
     @classmethod
     def of(cls, basis: Basis, block: Block) -> "CrossProducts":
         X = basis.transform(block)
-        fixed = np.column_stack([X, block.target - X @ basis.least_squares()])
-        levels = []
+        return cls.with_columns(
+            block, np.column_stack([X, block.target - X @ basis.least_squares()])
+        )
+
+    @classmethod
+    def with_columns(cls, block: Block, fixed: Array) -> "CrossProducts":
+        fixed, levels = np.ascontiguousarray(fixed), []
         for keys, Z in block.random:
             unique, add = adder(keys)
             width = Z.shape[1]
@@ -57,6 +63,26 @@ class CrossProducts:
         }
         log_weights = 0.0 if block.weights is None else np.log(block.weights).sum()
         return cls(tuple(levels), pairs, log_weights)
+
+    @staticmethod
+    def moving(block: Block, weights: Array) -> dict[tuple[int, int], Any]:
+        """Z'WZ for each column of `weights`, which is the last axis."""
+        found: dict[tuple[int, int], Any] = {}
+        for (i, a), (j, b) in combinations_with_replacement(enumerate(block.random), 2):
+            values = (a.Z[:, :, None] * b.Z[:, None])[..., None] * weights[:, None, None]
+            found[i, j] = (
+                GroupSums.of(a.keys, values) if i == j else PairSums.of(a.keys, b.keys, values)
+            )
+        return found
+
+    def moved(self, changes: dict[tuple[int, int], Array]) -> "CrossProducts":
+        """With `changes` added to Z'WZ, and one column of zeros beside Z."""
+        levels = []
+        for i, level in enumerate(self.levels):
+            own = level.values[:, :, : level.values.shape[1]] + changes[i, i]
+            levels.append(GroupSums(level.keys, np.dstack([own, 0 * own[:, :, :1]])))
+        pairs = {k: replace(p, values=p.values + changes[k]) for k, p in self.pairs.items()}
+        return CrossProducts(tuple(levels), pairs, 0.0)
 
     def merge(self, other: "CrossProducts") -> "CrossProducts":
         return CrossProducts(*merge(tuple(vars(self).values()), tuple(vars(other).values())))

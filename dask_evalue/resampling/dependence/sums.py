@@ -1,7 +1,7 @@
 """The sums over rows that dependence is estimated from: first by station."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,34 +26,53 @@ class Working(NamedTuple):
 class Residuals:
     estimate: Estimate
     modes: tuple[Array, ...] = ()  # for each random factor: of [X residual], by level
+    strand: int = 0  # which of several uncorrelated residuals
+
+    @classmethod
+    def all_of(cls, estimate: Estimate, modes: tuple[Array, ...]) -> "list[Residuals]":
+        count = 1 if estimate.single else len(estimate.model.strands(estimate)[1])  # type: ignore[attr-defined]
+        return [cls(estimate, modes, strand) for strand in range(count)]
 
     def __call__(self, block: Block) -> Working:
         estimate, basis = self.estimate, self.estimate.basis
-        if estimate.random is None:  # the sums are transformed instead, which spares a copy of X
+        if estimate.random is not None:
+            return self._mixed(block, estimate.random.keys)
+        if estimate.single:  # the sums are transformed instead, which spares a copy of X
             coefficients, slopes = basis.coefficients(estimate.theta), np.zeros(block.X.shape[1])
             slopes[basis.columns] = coefficients[basis.intercept :]
             eta = block.X @ slopes + coefficients[: basis.intercept].sum()
             eta += 0 if block.offset is None else block.offset
             _, residual, _, weight = estimate.model.derivatives(block.y, eta)
-            residual = block.weighted(residual)
-            return Working(block.weighted(weight), residual, block.X, block.X, residual)
-        view = replace(estimate, random=None).view(block)
-        _, residual, _, weight = estimate.derivatives(view)
-        influence, remainder, slopes = view.X.copy(), residual.copy(), np.zeros(len(block))
-        factors = zip(estimate.random.keys, self.modes, block.random, strict=True)
-        for known, modes, (keys, Z) in factors:
+            residual, weight = block.weighted(residual), block.weighted(weight)
+        else:
+            model: Any = estimate.model
+            direction = model.strands(estimate)[0][:, [self.strand]]
+            residual, weight = (own[:, 0] for own in model.residuals(estimate, block, direction))
+        return Working(weight, residual, block.X, block.X, residual)
+
+    def _mixed(self, block: Block, known_keys: list[Array]) -> Working:
+        view = replace(self.estimate, random=None).view(block)
+        influence, effects, intercepts = view.X.copy(), np.zeros(len(block)), np.zeros(len(block))
+        for known, modes, (keys, Z) in zip(known_keys, self.modes, block.random, strict=True):
             levels = locate(known, keys)
             for column, own in zip(Z.T, modes.transpose(1, 0, 2), strict=True):
                 fitted = own[levels] * column[:, None]
                 influence -= fitted[:, :-1]
-                remainder -= weight * fitted[:, -1]
-                # Random intercepts stay in the means, whose correlation is what the model omits.
-                slopes += fitted[:, -1] * (column != 1)
-        return Working(weight, residual - weight * slopes, view.X, influence, remainder)
+                effects += fitted[:, -1]
+                intercepts += fitted[:, -1] * (column == 1)
+        offset = effects if view.offset is None else effects + view.offset
+        _, remainder, _, weight = self.estimate.derivatives(replace(view, offset=offset))
+        # Random intercepts stay in the means, whose correlation is what the model omits.
+        return Working(weight, remainder + weight * intercepts, view.X, influence, remainder)
 
     def in_coordinates(self, sums: Array, weights: Array) -> Array:
         """Weighted sums of `Working.X`, in the fit's coordinates."""
-        return sums if self.estimate.random else self.estimate.basis.transform_sums(sums, weights)
+        estimate: Any = self.estimate
+        if estimate.random or estimate.single:
+            return sums if estimate.random else estimate.basis.transform_sums(sums, weights)
+        plain = estimate.basis.plain.transform_sums(sums, weights)
+        leading, slopes = (own[self.strand] for own in estimate.model.strands(estimate)[1:])
+        return np.column_stack([np.outer(weights, leading), np.kron(plain[:, 1:], slopes)])
 
 
 @dataclass(frozen=True)
