@@ -39,7 +39,7 @@ def _plain_bic(found, terms):
 # The suites that each part bears on, what to replace, and any options.
 PARTS = {
     "log p in the cut": ("linear", [(thresholds, "squared_cut", lambda n, *_: np.log(n))]),
-    "Student's t": ("linear groups", [(thresholds, "student", lambda cut, freedom: cut)]),
+    "Student's t": ("linear groups", [(thresholds, "student", lambda cut, *_: cut)]),
     "each term's degrees of freedom": ("linear uneven groups", [(problem.FullFit, "tests", ())]),
     "rows' leverage": ("linear uneven", [(units, "_leverage_matters", lambda *_: False)]),
     "groups' leverage": ("groups", [(thresholds, "MOST_HESSIAN_ENTRIES", 0)]),
@@ -50,7 +50,7 @@ PARTS = {
     "a mixed model's n by term": ("mixed", [(problem.FullFit, "sample_sizes", property(_rows))]),
     "variances from the selected model": ("mixed", [(thresholds, "FEWEST_LEVELS", 0)]),
     "resampling ample levels": ("mixed", [(thresholds, "AMPLE_LEVELS", np.inf)]),
-    "iterated screening": ("wide", [(fitting, "_screening_method", lambda *_: "sis")]),
+    "iterated screening": ("wide masked", [(fitting, "_screening_method", lambda *_: "sis")]),
     "2 log p after screening": ("wide", [(thresholds, "squared_cut", _unscreened_cut)]),
     "design effects in extended BIC": ("tuned", [(choosing, "_extended_bic", _plain_bic)]),
     "all economies": (

@@ -69,6 +69,7 @@ SUITES = {
     "binary": _others(((90, 12), (180, 25), (350, 60), (1200, 15)), "binomial"),
     "counts": _others(((90, 12), (250, 45)), "poisson"),
     "wide": _others(((70, 400), (130, 1200)), "normal") + _others(((160, 400),), "binomial"),
+    "masked": [Design(n, p, 0.8, "random", 6) for n, p in ((80, 600), (150, 1500))],
     "groups": [
         Grouped(*shape, False, family)
         for shape in ((25, 20, 10), (60, 10, 20), (150, 8, 12))

@@ -158,7 +158,12 @@ def distinct(keys: Array) -> Array:
 
 def adder(keys: Array) -> tuple[Array, Any]:
     """The sorted distinct keys, and the sparse matrix that adds up the rows of each."""
-    order = np.argsort(keys, kind="stable")
+    narrow = (
+        len(keys) > 256 and keys.dtype.kind == "i" and int(keys.max()) - int(keys.min()) < 2**16
+    )
+    order = np.argsort(
+        (keys - keys.min()).astype(np.uint16) if narrow else keys, kind="stable"
+    )  # radix
     ordered = keys[order]
     starts = np.flatnonzero(np.diff(ordered, prepend=ordered[:1] - 1))
     layout = (np.ones(len(keys)), order, np.append(starts, len(keys)))

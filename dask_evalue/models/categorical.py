@@ -17,7 +17,7 @@ class Categorical(Stacked):
     """y is the number of a row's level."""
 
     levels: tuple[str, ...] = ()
-    can_separate = convex = True
+    can_separate = True
     ordered = False
 
     def with_levels(self, levels: list[Any]) -> Self:

@@ -6,30 +6,19 @@ cumulative sums over those times. y is the time, and negative if it is censored.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from dask_evalue.arrays import Array, runs
+from dask_evalue.arrays import Array
 from dask_evalue.block import Block, GroupSums, Rows
 from dask_evalue.errors import TooFewRowsError
 from dask_evalue.models.naming import Naming
 from dask_evalue.models.newton import Slope
 from dask_evalue.models.protocol import Estimate, weighted_gram
+from dask_evalue.models.risk_sets import Baseline, EventTimes
 from dask_evalue.models.stacked import Likelihood
 from dask_evalue.models.stacked_basis import StackedBasis
-
-
-class Baseline(NamedTuple):
-    """By event time, and then a row of zeros for whoever left before any. Efron's rule spares an
-    event a share of its own time's hazard.
-    """
-
-    hazard: Array  # cumulative
-    spared: Array
-    moment: Array  # the cumulative hazard times the risk set's mean
-    spared_moment: Array
-    mean: Array
 
 
 @dataclass(frozen=True)
@@ -43,7 +32,7 @@ class _Slope(Slope):
 
 @dataclass(frozen=True)
 class Cox(Likelihood):
-    events: Array | None = None  # their sorted times; with strata, stratum + i · time
+    times: EventTimes | None = None
     baseline: Baseline | None = None
     name = "cox"
     naming = Naming(())
@@ -65,7 +54,7 @@ class Cox(Likelihood):
                     f"A fit needs more events than coefficients, but there are {count:,} for "
                     f"{basis.size:,}. In Surv(time, event), an event is 1, and 0 is censored."
                 )
-            start, model = zero, Cox(found.keys)
+            start, model = zero, Cox(EventTimes(found.keys, found.values.astype(int)))
         assert isinstance(model, Cox)
         return model.minimise(rows, basis, start, zero, unit_scale=True, can_separate=True)
 
@@ -74,109 +63,68 @@ class Cox(Likelihood):
         return replace(fit, model=replace(self, baseline=slope.baseline))
 
     def slope(self, rows: Rows, basis: Any, theta: Array) -> Slope:
-        bare = Cox(self.events)
-        risks, events, observed = rows.total("risk sets", partial(bare._sums, basis, theta), True)
-        with np.errstate(all="ignore"):
-            loss, expected, squares, baseline = self._over_times(risks, events)
-            gram = rows.total("newton", partial(bare._gram, baseline[:2], basis, theta))
-        hessian = gram - squares
-        return _Slope(loss - observed[0], observed[1:] - expected, hessian, hessian, 0.0, baseline)
+        assert self.times is not None
+        bare = Cox(self.times)
+        *sums, observed = rows.total("risk sets", partial(bare._sums, basis, theta), True)
+        with np.errstate(all="ignore"):  # a step that overflows is found by `finite`, and halved
+            logs, squares, baseline = self.times.solve(*sums)
+        gradient, gram = rows.total(
+            "newton", partial(Cox(self.times, baseline)._gram, basis, theta)
+        )
+        return _Slope(logs - observed, gradient, gram - squares, gram - squares, 0.0, baseline)
 
     def _rows(
         self, basis: StackedBasis, theta: Array, block: Block
     ) -> tuple[Array, Array, Array, Array]:
         """The columns after a first of ones; η; whether each row is an event; its event time."""
-        assert self.events is not None
-        X, keys = basis.plain.transform(block), _keys(block)
-        order = np.argsort(keys)  # a search for sorted keys stays in the cache
-        slots = np.empty(len(block), dtype=int)
-        slots[order] = np.searchsorted(self.events, keys[order], "right") - 1
-        if block.strata is not None:
-            slots[self.events[slots].real != keys.real] = -1
+        assert self.times is not None
+        X = basis.plain.transform(block)
         eta = X[:, 1:] @ theta + (0 if block.offset is None else block.offset)
-        return X, eta, ~np.signbit(block.y), slots
+        return X, eta, ~np.signbit(block.y), self.times.locate(_keys(block))
 
-    def _sums(self, basis: StackedBasis, theta: Array, block: Block) -> tuple[Any, Any, Array]:
-        X, eta, event, slots = self._rows(basis, theta, block)
-        weights = block.weighted(np.ones(len(block)))
-        observed = (weights * event) @ X
-        observed[0] = (weights * event) @ eta
-        with np.errstate(all="ignore"):
-            X *= (weights * np.exp(eta))[:, None]
-            own = np.column_stack([X[event], weights[event], np.ones(event.sum())])
-            return (
-                GroupSums.of(slots, X),
-                GroupSums.of(slots[event], own) if len(own) else None,
-                observed,
-            )
-
-    def _over_times(
-        self, risks: GroupSums, events: GroupSums
-    ) -> tuple[float, Array, Array, Baseline]:
-        """The loss's sum of logs, the expected sum of x, that of its square, and the baseline."""
-        assert self.events is not None
-        strata = runs(self.events.real)[0][1:] if self.events.dtype.kind == "c" else []
-        parts = np.split(risks.values[risks.keys >= 0], strata)
-        at_risk = np.concatenate([part[::-1].cumsum(axis=0)[::-1] for part in parts])
-        S0, S1, E0, E1 = at_risk[:, 0], at_risk[:, 1:], events.values[:, 0], events.values[:, 1:-2]
-        weight, ties = events.values[:, -2], events.values[:, -1].round().astype(int)
-
-        time = np.repeat(np.arange(len(ties)), ties)  # of each event
-        gone = (np.arange(len(time)) - (np.cumsum(ties) - ties)[time]) / ties[time]
-        left, share = S0[time] - gone * E0[time], (weight / ties)[time]
-        a0, a1, b0, b1, b2 = (
-            np.bincount(time, share * gone**power / left**degree)[:, None]
-            for power, degree in ((0, 1), (1, 1), (0, 2), (1, 2), (2, 2))
-        )
-        tied = ties > 1
-        mean, moment, spared_moment = a0 * S1, b0 * S1, np.zeros_like(S1)
-        mean[tied] -= a1[tied] * E1[tied]
-        moment[tied] -= b1[tied] * E1[tied]
-        spared_moment[tied] = b1[tied] * S1[tied] - b2[tied] * E1[tied]
-        squares = S1.T @ moment - E1[tied].T @ spared_moment[tied]
-
-        def cumulative(values: Array) -> Array:
-            return np.concatenate([part.cumsum(axis=0) for part in np.split(values, strata)])
-
-        expected = mean.sum(axis=0)
-        mean /= weight[:, None]
-        tables = cumulative(a0[:, 0]), a1[:, 0], cumulative(moment), spared_moment, mean
-        baseline = Baseline(*(np.concatenate([table, 0 * table[:1]]) for table in tables))
-        return share @ np.log(left), expected, (squares + squares.T) / 2, baseline
-
-    def _gram(
-        self, hazards: tuple[Array, ...], basis: StackedBasis, theta: Array, block: Block
-    ) -> Array:
+    def _sums(self, basis: StackedBasis, theta: Array, block: Block) -> tuple[Any, Any, float]:
+        assert self.times is not None
         X, eta, event, slots = self._rows(basis, theta, block)
         with np.errstate(all="ignore"):
-            exposure = np.exp(eta) * (hazards[0][slots] - event * hazards[1][slots])
-            return weighted_gram(X[:, 1:], block.weighted(exposure))
+            risk, weights = block.weighted(np.exp(eta)), block.weighted(1.0 * event)
+            by_time = GroupSums.of(slots, np.column_stack([risk, risk * event, weights]))
+            X *= risk[:, None]
+            return by_time, GroupSums.of(2 * self.times.spans[slots] + event, X), weights @ eta
 
-    def _exposures(self, fit: Any, block: Block) -> tuple[Array, Array, Array, Array, Array]:
+    def _gram(self, basis: StackedBasis, theta: Array, block: Block) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            X, _, event, _, exposure = self._exposures(basis, theta, block)
+            return block.weighted(event - exposure) @ X, weighted_gram(X, block.weighted(exposure))
+
+    def _exposures(self, basis: StackedBasis, theta: Array, block: Block) -> tuple[Array, ...]:
         assert self.baseline is not None
-        X, eta, event, slots = self._rows(fit.basis, fit.theta, block)
+        X, eta, event, slots = self._rows(basis, theta, block)
         exposure = np.exp(eta) * (self.baseline.hazard[slots] - event * self.baseline.spared[slots])
         return X[:, 1:], eta, event, slots, exposure
 
     def row_scores(self, fit: Any, block: Block) -> Array:
-        assert self.baseline is not None
-        X, eta, event, slots, exposure = self._exposures(fit, block)
-        *_, moment, spared_moment, mean = self.baseline
-        risk, own = np.exp(eta)[:, None], slots[event]
-        scores = (event - exposure)[:, None] * X + risk * moment[slots]
-        scores[event] -= mean[own] + risk[event] * spared_moment[own]
-        return scores
+        assert self.baseline is not None and self.times is not None
+        X, eta, event, slots, exposure = self._exposures(fit.basis, fit.theta, block)
+        own, spans, risk = self.baseline, self.times.spans[slots], np.exp(eta)
+        unmet = risk * (own.span_hazard[spans] - own.hazard[slots])
+        X *= (event - exposure)[:, None]
+        X += risk[:, None] * own.moment[spans] - (event + unmet)[:, None] * own.mean[spans]
+        tied = np.flatnonzero(event & (own.spared[slots] > 0))
+        X[tied] -= (risk * own.spared[slots])[tied, None] * own.spared_mean[spans[tied]]
+        return X
 
     def row_losses(self, fit: Any, block: Block) -> Array:
         """Poisson's, of each row's events against those that the fit expects of it."""
-        _, eta, event, _, exposure = self._exposures(fit, block)
+        _, eta, event, _, exposure = self._exposures(fit.basis, fit.theta, block)
         return block.weighted(
             exposure - event * np.log(np.where(exposure > 0, exposure, np.exp(eta)))
         )
 
     def residuals(self, fit: Any, block: Block, directions: Array) -> tuple[Array, Array]:
-        _, _, event, _, exposure = self._exposures(fit, block)
-        return block.weighted(event - exposure)[:, None], block.weighted(exposure)[:, None]
+        _, _, event, _, exposure = self._exposures(fit.basis, fit.theta, block)
+        assert self.times is not None
+        share = np.full((len(block), 1), self.times.ties.sum() / fit.basis.count)  # with an event
+        return block.weighted(event - exposure)[:, None], block.weighted(share)
 
     def strands(self, fit: Any) -> tuple[Array, Array, Array]:
         return self.loadings, np.empty((1, 0)), self.loadings

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_evalue.arrays import Array
+from dask_evalue.arrays import Array, variances
 from dask_evalue.block import Block, Rows, by_tile
 from dask_evalue.errors import TooFewRowsError
 from dask_evalue.models.naming import Naming
@@ -50,7 +50,6 @@ class Stacked(Likelihood):
     """A loss of several linear predictors. A subclass gives `terms`, and says what they are."""
 
     can_separate = False
-    convex = False
 
     @property
     def predictors(self) -> list[str]:
@@ -148,11 +147,9 @@ class Stacked(Likelihood):
         return block.weighted(self._at(fit.basis, fit.theta, block)[1].loss)
 
     def residuals(self, fit: Any, block: Block, directions: Array) -> tuple[Array, Array]:
-        """The weighted score and information of each row, along each column of `directions`."""
-        _, (_, gradient, hessian) = self._at(fit.basis, fit.theta, block)
-        information = np.einsum("ijk,ja,ka->ia", hessian, directions, directions)
-        if not self.convex:
-            information[:] = np.diag(directions.T @ self._mean_hessian(fit) @ directions)
+        """Each row's weighted score along each column of `directions`, and the mean information."""
+        gradient = self._at(fit.basis, fit.theta, block)[1].gradient
+        information = np.tile(variances(self._mean_hessian(fit), directions), (len(block), 1))
         return block.weighted(-gradient @ directions), block.weighted(information)
 
     def strands(self, fit: Any) -> tuple[Array, Array, Array]:
@@ -160,6 +157,8 @@ class Stacked(Likelihood):
         adds to the score of α, and of a column's coefficients.
         """
         root = np.linalg.cholesky(self._mean_hessian(fit))
+        # An omitted term would move η as the others do, so those directions come first.
+        root = root @ np.linalg.qr(root.T @ self.loadings, mode="complete")[0]
         return np.linalg.inv(root).T, root.T, root.T @ self.loadings
 
     def _mean_hessian(self, fit: Any) -> Array:

@@ -13,6 +13,7 @@ taken from the selected model.
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import special
 
 from dask_evalue.arrays import Array
 from dask_evalue.models.linear import Linear
@@ -81,11 +82,13 @@ class Points:
         from the empty model and from the full one.
         """
         full, size = self.full, self.full.estimate.basis.size
+        widths = np.bincount(full.owners)
+        cuts = np.sqrt(special.chdtri(widths, 2 * special.ndtr(-cut)) / widths)
 
         def search(point: Point) -> Terms:
             exact = np.eye(size) * np.sqrt(size * full.model.dispersion(point.fit))
             expansion = full.expansion(point.one_step, np.tile(exact, (1, 2, 1)), point.terms)
-            return stepwise.search(expansion, lambda _: cut)
+            return stepwise.search(replace(expansion, cut_factors=cuts / cut), lambda _: cut)
 
         whole = Point(None, full.estimate, full.estimate, full.estimate)
         for terms in [frozenset(), search(whole)] if full.estimate.converged else [frozenset()]:
@@ -96,7 +99,10 @@ class Points:
         points = [point for point in self._found.values() if point] or [whole]
         largest = max((point.fit for point in points), key=lambda fit: fit.basis.size)
         return min(
-            points, key=lambda p: full.model.misfit(p.fit, largest) + p.fit.basis.size * cut**2
+            points,
+            key=lambda p: (
+                full.model.misfit(p.fit, largest) + (widths * cuts**2)[list(p.terms or ())].sum()
+            ),
         )
 
     def search(self, first: Expansion, scale: Scale) -> Terms:

@@ -11,6 +11,7 @@ from dask_evalue.models.scores import ScoreSums
 from dask_evalue.procedure.dependence import Dependence
 from dask_evalue.procedure.problem import FullFit
 from dask_evalue.procedure.units import Units
+from dask_evalue.selection import thresholds
 
 
 class Freedom(NamedTuple):
@@ -19,14 +20,27 @@ class Freedom(NamedTuple):
 
     @classmethod
     def of(
-        cls, full: FullFit, units: Units, sums: ScoreSums | None, widening: Dependence | None
+        cls,
+        full: FullFit,
+        units: Units,
+        sums: ScoreSums | None,
+        widening: Dependence | None,
+        of_cloud: bool = False,
     ) -> "Freedom":
+        """Of the sandwich, or of the cloud, whose rows borrow a share h of their variance."""
         size = full.estimate.basis.size
         single = np.full(size, float(units.freedom))
         joint = dict.fromkeys(full.wide_terms, units.freedom) if units.kind == "groups" else {}
         if sums is not None and sums.noise is not None:
             widths = np.array([axes.shape[1] for axes in full.tests])
             effective = np.clip(widths * (widths + 1) / sums.noise, 1, units.freedom)
+            if (
+                of_cloud
+                and units.kind == "rows"
+                and size > thresholds.SLIGHT_LEVERAGE * units.count
+            ):
+                own = (1 - size / units.count) ** 2
+                effective = 1 / (own / effective + (1 - own) / units.freedom)
             single, joint = (
                 effective[:size],
                 dict(zip(full.wide_terms, effective[size:], strict=True)),

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dask_evalue.arrays import Array, invert_upper, variances
+from dask_evalue.arrays import Array, invert_upper, positive_part, variances
 from dask_evalue.errors import DataError
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.protocol import Estimate
@@ -153,19 +153,20 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Re
 
     dependence = looking.finish(drawn.beside, covariance, units.freedom) if looking else None
     widening = dependence if dependence and dependence.matters and options.follows_axes else None
-    if widening:
+    excess = rare_levels(full, units, covariance) + (widening.excess if widening else 0)
+    if excess.any():
         covariance, count, seed = (
-            covariance + widening.excess,
+            covariance + excess,
             deviations.shape[1],
             options.random_state,
         )
         if drawn.scheme == "normal":
             deviations = draw_normal(covariance, count, seed)[None]
         else:
-            deviations = deviations + draw_normal(widening.excess, count, (seed, 1))
+            deviations = deviations + draw_normal(excess, count, (seed, 1))
     expansion = full.expansion(point, deviations, first.terms if first else None)
     _check_cloud(expansion, units)
-    freedom, inflation = Freedom.of(full, units, sums, widening).by_term(full)
+    freedom, inflation = Freedom.of(full, units, sums, widening, of_cloud=True).by_term(full)
     typical = float(np.median(freedom[full.free_terms])) if full.free_terms else units.freedom
     found = ResampledFit(
         *(full, screened, units, subsets, drawn.scheme, sums, expansion, point, points),
@@ -179,14 +180,28 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Re
     return replace(found, expansion=replace(expansion, cut_factors=factors))
 
 
+def rare_levels(full: FullFit, units: Units, covariance: Array) -> Array:
+    """A level that few groups have shows next to none of its error, which inflates its term's F. So
+    a wide term's variance is at least that of independent rows, in each direction.
+    """
+    excess = np.zeros_like(covariance)
+    if units.kind == "groups" and units.corrected and full.wide_terms:
+        short = full.model.dispersion(full.estimate) * np.eye(len(excess)) - covariance
+        for axes in full.tests[len(excess) :]:
+            excess += axes @ positive_part(axes.T @ short @ axes) @ axes.T
+    return excess
+
+
 def _cut_factors(found: ResampledFit, freedom: Array) -> Array:
-    """Each term's cut over the typical one, from its own sample size and degrees of freedom."""
+    """Each term's cut over the typical one, from its own n, width and degrees of freedom."""
     full, widening, count = found.full, found.widening, len(found.full.free_terms)
     sizes = full.sample_sizes
     if widening:  # never a smaller sample than one series, or one map, of the same data
         sizes = full.least_by_term(found.n_effective)[full.free_terms]
         sizes = np.maximum(sizes, max(widening.n_times, widening.n_stations))
-    cuts = thresholds.student(np.sqrt(thresholds.squared_cut(sizes, count)), freedom)
+    cuts = thresholds.student(
+        np.sqrt(thresholds.squared_cut(sizes, count)), freedom, np.bincount(full.owners)
+    )
     usual = np.sqrt(thresholds.squared_cut(full.estimate.basis.count, count))
     return cuts / thresholds.student(usual, found.freedom)
 

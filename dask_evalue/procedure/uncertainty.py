@@ -12,7 +12,7 @@ from dask_evalue.models.protocol import Estimate
 from dask_evalue.models.scores import Scorer
 from dask_evalue.procedure import replicates
 from dask_evalue.procedure.freedom import Freedom, mixed_freedom
-from dask_evalue.procedure.pipeline import ResampledFit, refined
+from dask_evalue.procedure.pipeline import ResampledFit, rare_levels, refined
 from dask_evalue.selection import thresholds
 from dask_evalue.selection.inference import Inference
 
@@ -85,7 +85,7 @@ def infer(found: ResampledFit, errors: Errors) -> Inference:
             # A GLM's weights are fitted too, so its leverages are corrected for twice (HC3).
             twice = units.kind == "rows" and units.scorer.leverage
             cloud = replicates.covariance(units, sums) * (units.small_sample_factor if twice else 1)
-            cloud = cloud + (widening.excess if widening else 0)
+            cloud = cloud + rare_levels(full, units, cloud) + (widening.excess if widening else 0)
     if estimate.random is None or units.kind == "groups":
         covariance = covariance + positive_part(cloud - covariance)
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from dask_evalue.arrays import Array, invert_upper
+from dask_evalue.selection import thresholds
 from dask_evalue.selection.max_t import MaxT
 
 
@@ -63,10 +64,7 @@ class Inference:
 
     def cuts(self, level: float) -> Array:
         """The statistic at which each term's p-value would be `level`."""
-        widths, freedom = np.maximum(self._widths, 1), self.term_freedom
-        return np.sqrt(
-            freedom / widths * (1 / special.betaincinv(freedom / 2, widths / 2, level) - 1)
-        )
+        return thresholds.at_level(level, self.term_freedom, np.maximum(self._widths, 1))
 
     def test_set(self, terms: Sequence[int]) -> SetTest:
         """By the largest |t| of the members, each taken alone beside the other terms.

@@ -32,7 +32,8 @@ def search(expansion: Expansion, cut: Cut) -> Terms:
     noise = np.trace(expansion.covariance) / len(expansion.covariance)
 
     def cost(end: Sweep) -> float:
-        penalty = sum(cut(size + 1) ** 2 for size in range(end.inside.sum()))
+        factors = expansion.tau_factors[expansion.owners[end.inside]]
+        penalty = sum((factor * cut(size + 1)) ** 2 for size, factor in enumerate(factors))
         return penalty - end.explained / noise
 
     return min(forward, backward, key=cost).terms

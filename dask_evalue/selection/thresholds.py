@@ -36,9 +36,15 @@ def squared_cut(n_rows: float | Array, n_candidates: int, screened: bool = False
     return np.log(n_rows) + (1 + screened) * np.log(max(n_candidates, 1))
 
 
-def student(cut: float | Array, freedom: float | Array) -> Array:
-    """The cut on Student's t that has the tail probability of a normal `cut`."""
-    return -special.stdtrit(freedom, special.ndtr(-cut))
+def student(cut: float | Array, freedom: float | Array, width: int | Array = 1) -> Array:
+    """The cut on |t|, or on √F for several coefficients, with the tails of a normal `cut`."""
+    return at_level(2 * special.ndtr(-cut), freedom, width)
+
+
+def at_level(level: float | Array, freedom: float | Array, width: int | Array) -> Array:
+    """The √F whose p-value is `level`."""
+    rest = special.betaincinv(freedom / 2, width / 2, level)
+    return np.sqrt(freedom / width * special.betainccinv(width / 2, freedom / 2, level) / rest)
 
 
 def screened_size(n_rows: int) -> int:

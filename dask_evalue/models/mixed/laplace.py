@@ -167,9 +167,13 @@ class GeneralisedMixed(Mixed):
         return state, optimum, sums, self._criterion_at(sums, optimum.point), passes
 
     def _criterion_at(self, sums: Sums, point: Array) -> float:
-        """At the pass's own β."""
+        """At the pass's own β, with the modes moved to their optimum."""
         reduced, size = self._criterion.reduce(self._factors(point), sums.gram), len(sums.gram) - 3
-        return float(2 * sums.loss + reduced.gram[size, size] + reduced.log_determinant)
+        return float(
+            2 * sums.loss
+            + reduced.gram[size] @ np.append(np.zeros(size), [1, -2, 0])
+            + reduced.log_determinant
+        )
 
     def _objective(self, sums: Sums, point: Array) -> tuple[float, Array]:
         step = self._step(sums, point)

@@ -121,6 +121,7 @@ class State:
             gram[:size, :size], gram[size:, :size] = weighted_gram(X, W), extra.T @ X
             gram[:size, size:] = gram[size:, :size].T
             gram[size, size] = effects @ (series.score + extra[:, 0])
+            gram[size, size + 1] = gram[size + 1, size] = effects @ extra[:, 1]
             columns[:, :size], columns[:, size:] = X, extra / W[:, None]
             products = CrossProducts.with_columns(replace(block, weights=W), columns)
         return Sums(products, gram, series.loss.sum(), in_shape)
