@@ -22,7 +22,7 @@ def archive():
     return simulate_archive(12, 730)
 
 
-@pytest.mark.filterwarnings("ignore:The mixed model is on the boundary")
+@pytest.mark.filterwarnings("ignore:The mixed model is on the boundary|The groups are not")
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -44,7 +44,7 @@ def test_the_pooled_fit_finds_drivers_on_every_dimension(archive):
 
 
 def test_each_station_gets_what_select_gives_it(archive, client):
-    maps = de.select_each(LOCAL, archive, by="station", time_block=None, client=client)
+    maps = de.select_each(LOCAL, archive, by="station", client=client)
     maps = client.compute(maps).result()
     for station in (1, 12):
         alone, found = de.select(LOCAL, archive.sel(station=station)), maps.sel(station=station)

@@ -214,7 +214,7 @@ def test_each_saves_the_librarys_maps_and_show_prints_them(archive, client):
     rows = json.loads(run("show", "maps.zarr", "--json").stdout)["table"]
     assert len(rows) == 5 * 3
     assert rows[0]["evalue"] is None
-    assert {row["term"] for row in rows if row["selected"]} == {"radiation", "wind"}
+    assert [row["selected"] for row in rows] == expected["selected"].values.ravel().tolist()
 
 
 def test_each_keeps_labels_and_guards_its_csv_against_formulas(rows):

@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import sys
-import textwrap
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -13,17 +12,16 @@ ROOT = Path(__file__).parents[1]
 
 def test_the_steps_add_a_model(tmp_path):
     page = (ROOT / "CONTRIBUTING.md").read_text()
-    model, branch, test = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    model, entry, test = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     models = shutil.copytree(ROOT / "dask_evalue", tmp_path / "dask_evalue") / "models"
     (models / "log_cosh.py").write_text(model)
     families, count = re.subn(
-        r"^def find_model.*\n",
-        lambda line: line[0] + textwrap.indent(branch, "    "),
+        r"^_OWN.*= {\n",
+        lambda line: f"from dask_evalue.models.log_cosh import LogCosh\n{line[0]}**{entry},",
         (models / "families.py").read_text(),
         flags=re.MULTILINE,
     )
-    assert count == 1 and "NAMES = " in families
-    families += "from dask_evalue.models.log_cosh import LogCosh\n"
+    assert count == 1
     (models / "families.py").write_text(families)
 
     name = re.findall(r"def (test_\w+)", test)[0]

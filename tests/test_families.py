@@ -50,7 +50,9 @@ def test_each_family_and_link_matches_statsmodels(kind, link):
     for fit in (result.full, result.fit):
         model = sm.GLM(y, sm.add_constant(X[:, [int(c[1]) for c in fit.coef.index[1:]]]), family)
         flat = np.eye(len(fit.coef))[0] * family.link(y.mean())
-        start = model.fit(flat, method="nm", maxiter=5000).params  # from afar, IRLS can overflow
+        start = model.fit(
+            flat, method="nm", maxiter=300, disp=False
+        ).params  # from afar, IRLS can overflow
         expected = model.fit(start, tol=1e-13, tol_criterion="params")
         assert fit.converged
         assert_allclose(fit.coef, expected.params, atol=1e-6)
@@ -228,6 +230,6 @@ def test_a_response_out_of_range_is_an_error(family, rule):
         de.select_arrays(*arrays(), family=family)
 
 
-def test_a_random_term_needs_a_gaussian_family():
+def test_a_family_without_random_terms_says_what_to_use():
     with pytest.raises(ValueError, match="groups="):
-        de.select("y ~ x0 + (1 | x1)", frame(), family="poisson")
+        de.select("y ~ x0 + (1 | x1)", frame(), family="huber")

@@ -129,10 +129,10 @@ def test_sums_by_group_are_merged_two_at_a_time():
                 widest[stage] = max(widest[stage], len(task.dependencies))
         return dask.get(graph, keys)
 
-    data = grouped()
+    data, options = grouped(), {"groups": "g", "bootstrap": "gamma"}
     with dask.config.set(scheduler=watching):
-        result = de.select("y ~ . + (1 | g)", dd.from_pandas(data, 7), groups="g")
-    assert_same(result, de.select("y ~ . + (1 | g)", data, groups="g"))
+        result = de.select("y ~ . + (1 | g)", dd.from_pandas(data, 7), **options)
+    assert_same(result, de.select("y ~ . + (1 | g)", data, **options))
     assert [widest[stage] for stage in ("moments", "cross-products", "scores")] == [4, 2, 2]
 
 

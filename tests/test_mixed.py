@@ -66,7 +66,7 @@ def test_the_criterion_at_the_fitted_variances_is_the_dense_one():
         (100, {"bootstrap": "blb"}, "levels of g"),
         (100, {"bootstrap": "moon", "depth": "projection"}, "levels of g"),
         (100, {"bootstrap": "sdb", "search": "drop-one"}, "levels of g"),
-        (100, {"refit": True, "tau": 2.45}, "levels of g"),
+        (150, {"refit": True, "tau": 2.8}, "levels of g"),
         (100, {"tau": [4, 40, 400], "tune": "cv"}, "levels of g"),
     ],
 )
@@ -92,6 +92,7 @@ def test_a_zero_variance_is_warned_of():
         assert de.select(f"{FIXED} + (1 | idle)", DATA).full.random_cov["idle"].iloc[0, 0] == 0
 
 
+@pytest.mark.filterwarnings("ignore:The random slope")
 @pytest.mark.parametrize(
     ("random", "options", "message"),
     [

@@ -206,3 +206,12 @@ def test_stability_is_the_chance_of_passing_the_cut_again():
 def test_a_bad_option_is_refused(options, error, message):
     with pytest.raises(error, match=message):
         de.select("y ~ .", frame(), **options)
+
+
+@pytest.mark.parametrize("formula", ["y ~ bs(x, df=6) + z", "y ~ exp(2 * x) + z"])
+def test_a_row_of_extreme_leverage_does_not_hide_a_strong_term(formula):
+    for seed in range(8):
+        x, z, noise = np.random.default_rng(seed).normal(size=(3, 200))
+        data = {"x": x, "z": z, "y": np.exp(2 * x) + noise}
+        for options in ({}, {"fwer": 0.05}):
+            assert de.select(formula, pd.DataFrame(data), **options).table["selected"].iloc[0]

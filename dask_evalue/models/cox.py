@@ -82,7 +82,7 @@ class Cox(Likelihood):
         eta = X[:, 1:] @ theta + (0 if block.offset is None else block.offset)
         return X, eta, ~np.signbit(block.y), self.times.locate(_keys(block))
 
-    def _sums(self, basis: StackedBasis, theta: Array, block: Block) -> tuple[Any, Any, float]:
+    def _sums(self, basis: StackedBasis, theta: Array, block: Block) -> tuple[Any, Any, Array]:
         assert self.times is not None
         X, eta, event, slots = self._rows(basis, theta, block)
         with np.errstate(all="ignore"):

@@ -78,11 +78,7 @@ class Quantile(Smooth):
             low, high, own = np.quantile(residuals, [0.25, 0.75, self.q])
             spread = (high - low) / _NORMAL_QUARTILES or np.mean(abs(residuals - own))
             if fit is not None and not 1e-6 * np.std(residuals) < spread < last / 2:
-                density = np.mean((fit.root.diagonal() / basis.working_root.diagonal()) ** 2)
-                dispersion = fit.dispersion * fit.model.density / density  # type: ignore[attr-defined]
-                return replace(
-                    fit, model=replace(fit.model, density=density), dispersion=dispersion
-                )  # type: ignore[type-var]
+                return _with_density(fit)
             if not spread > 1e-9 * np.sqrt(
                 (basis.rss + basis.effects @ basis.effects) / basis.weight
             ):
@@ -99,6 +95,14 @@ class Quantile(Smooth):
 
     def dispersion(self, fit: Estimate) -> float:
         return fit.dispersion
+
+
+def _with_density(fit: Estimate) -> Estimate:
+    """With the residuals' density at zero, which the Hessian shows, in place of its first guess."""
+    assert isinstance(fit.model, Quantile)
+    density = np.mean((fit.root.diagonal() / fit.basis.working_root.diagonal()) ** 2)
+    dispersion = fit.dispersion * fit.model.density / density
+    return replace(fit, model=replace(fit.model, density=density), dispersion=dispersion)
 
 
 def _residuals(basis: Basis, theta: Array, block: Block) -> Distribution | None:

@@ -32,7 +32,7 @@ class Scorer:
     standard errors (HC2). A group's residuals are multiplied by (I - H)^(-1/2) (CR2).
 
     `tests` are orthonormal axes in whitened coordinates. Under even errors, the noise in the
-    sandwich along each follows from the leverages alone (Pustejovsky and Tipton 2018).
+    resampled variance along each follows from the leverages alone (Pustejovsky and Tipton 2018).
     """
 
     estimate: Estimate
@@ -120,5 +120,5 @@ class Scorer:
             shares = np.square(whitened @ axes)
             if len(ends) <= axes.shape[1]:
                 shares = np.add.reduceat(shares, ends[:-1], axis=1)
-            noise = 2 * information**2 / np.maximum(1 - hat, 1e-9) @ np.square(shares, out=shares)
+            noise = 2 * information**2 * (1 - hat) @ np.square(shares, out=shares)
         return view.X, score, corrected, np.where(corrected < 0, -size, size), pearson, noise

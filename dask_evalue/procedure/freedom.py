@@ -11,7 +11,6 @@ from dask_evalue.models.scores import ScoreSums
 from dask_evalue.procedure.dependence import Dependence
 from dask_evalue.procedure.problem import FullFit
 from dask_evalue.procedure.units import Units
-from dask_evalue.selection import thresholds
 
 
 class Freedom(NamedTuple):
@@ -20,27 +19,18 @@ class Freedom(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        full: FullFit,
-        units: Units,
-        sums: ScoreSums | None,
-        widening: Dependence | None,
-        of_cloud: bool = False,
+        cls, full: FullFit, units: Units, sums: ScoreSums | None, widening: Dependence | None
     ) -> "Freedom":
-        """Of the sandwich, or of the cloud, whose rows borrow a share h of their variance."""
+        """Of the cloud's variances. A test's are never smaller, so these serve it too."""
         size = full.estimate.basis.size
         single = np.full(size, float(units.freedom))
-        joint = dict.fromkeys(full.wide_terms, units.freedom) if units.kind == "groups" else {}
+        joint = dict.fromkeys(full.wide_terms if units.kind == "groups" else [], units.freedom)
         if sums is not None and sums.noise is not None:
             widths = np.array([axes.shape[1] for axes in full.tests])
-            effective = np.clip(widths * (widths + 1) / sums.noise, 1, units.freedom)
-            if (
-                of_cloud
-                and units.kind == "rows"
-                and size > thresholds.SLIGHT_LEVERAGE * units.count
-            ):
-                own = (1 - size / units.count) ** 2
-                effective = 1 / (own / effective + (1 - own) / units.freedom)
+            noise = sums.noise / (widths * (widths + 1))
+            if units.kind == "rows":
+                noise = noise + pooled_noise(size, units.count)
+            effective = np.clip(1 / noise, 1, units.freedom)
             single, joint = (
                 effective[:size],
                 dict(zip(full.wide_terms, effective[size:], strict=True)),
@@ -64,6 +54,11 @@ class Freedom(NamedTuple):
             freedom[term] = max(joint - others, 1)
             inflation[term] += others / freedom[term]
         return freedom, inflation
+
+
+def pooled_noise(size: int, count: int | Array) -> float | Array:
+    """The part of 1 / ν that rows owe to the share of their variance that they take from σ²."""
+    return (1 - (1 - size / count) ** 2) / (count - size)
 
 
 def mixed_freedom(model: Mixed, estimate: Estimate) -> Array:

@@ -166,7 +166,7 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Re
             deviations = deviations + draw_normal(excess, count, (seed, 1))
     expansion = full.expansion(point, deviations, first.terms if first else None)
     _check_cloud(expansion, units)
-    freedom, inflation = Freedom.of(full, units, sums, widening, of_cloud=True).by_term(full)
+    freedom, inflation = Freedom.of(full, units, sums, widening).by_term(full)
     typical = float(np.median(freedom[full.free_terms])) if full.free_terms else units.freedom
     found = ResampledFit(
         *(full, screened, units, subsets, drawn.scheme, sums, expansion, point, points),

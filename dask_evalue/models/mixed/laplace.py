@@ -48,6 +48,8 @@ class _Step:
 
 
 class GeneralisedMixed(Mixed):
+    _state: State  # at the full fit, where refits start
+
     def __init__(self, structures: Sequence[Structure], largest_block: int, family: Model) -> None:
         super().__init__(structures, largest_block)
         self.family, self.kernel = family, KERNELS[family.name]
@@ -69,9 +71,9 @@ class GeneralisedMixed(Mixed):
 
     def criterion_without_effects(self, rows: Rows, fit: Estimate) -> float:
         state = replace(self._state, modes=[0 * own for own in self._state.modes], posterior=None)
-        return self._settle(rows, state, replace(self._start, point=0 * self._start.point), True)[
-            -2
-        ]
+        zero = replace(self._start, point=0 * self._start.point)
+        *_, criterion, _ = self._settle(rows, state, zero, held=True)
+        return criterion
 
     def fit(self, rows: Rows, basis: Basis, near: Estimate | None = None) -> Estimate:
         if near is None:

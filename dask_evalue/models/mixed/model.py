@@ -105,7 +105,8 @@ class Mixed(Linear):
         columns = self._columns(self._basis)
         solution = self._criterion.solve(fit.random.relative_factors, *columns, reml=True)
         theta = self._basis.least_squares() + solution.step
-        return replace(fit, basis=self._basis, theta=theta, root=solution.root)
+        random = replace(fit.random, independent_root=self._basis.working_root)
+        return replace(fit, basis=self._basis, theta=theta, root=solution.root, random=random)
 
     def modes(self, full: Estimate) -> tuple[Array, ...]:
         """The conditional modes of each column, and last of the residual at `full`."""

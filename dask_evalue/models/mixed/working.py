@@ -1,7 +1,7 @@
 """The passes of a generalised mixed model: its rows as weighted least squares sees them."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -136,7 +136,7 @@ class State:
             self.model.kernel.series(block.y, eta, weights, self.model.log_shape),
             X.shape[1],
         )
-        fitted = sum(
+        fitted: Any = sum(
             np.einsum("iq,iqk->ik", factor.Z, modes[level])
             for factor, modes, level in zip(block.random, column_modes, levels, strict=True)
         )
