@@ -29,6 +29,11 @@ def runs(*columns: Array) -> tuple[Array, Array]:
     return starts, np.diff(starts, append=len(changes))
 
 
+def run_starts(length: int | Array, count: int) -> Array:
+    """Where each of `count` equal runs starts. Item i is in run i * count // length."""
+    return -(-np.multiply.outer(length, np.arange(count)) // count)
+
+
 def positive_qr(matrix: Array) -> tuple[Array, Array]:
     """The thin QR factors, made unique by a non-negative diagonal."""
     q, r = np.linalg.qr(matrix)
@@ -37,36 +42,74 @@ def positive_qr(matrix: Array) -> tuple[Array, Array]:
 
 
 def invert_upper(root: Array) -> Array:
-    """The inverse of an upper triangular matrix."""
+    """The inverse of an upper triangular matrix. Here and below, leading axes are a batch."""
     if not root.size:
         return root
+    if root.ndim > 2:
+        return _back_substitute(root)
     inverse, failed = lapack.dtrtri(root)
     if failed:
         raise np.linalg.LinAlgError("Singular matrix")
     return inverse
 
 
+def _back_substitute(roots: Array) -> Array:
+    """A row at a time across the batch, since LAPACK's overhead would exceed each matrix's work."""
+    if roots.size < 4 * roots.shape[-1] ** 3:
+        return np.linalg.inv(roots)
+    inverses = np.zeros(roots.shape)
+    for k in reversed(range(roots.shape[-1])):
+        row = -(roots[..., k, None, k + 1 :] @ inverses[..., k + 1 :, :])[..., 0, :]
+        row[..., k] = 1
+        inverses[..., k, :] = row / roots[..., k, k, None]
+    return inverses
+
+
+def invert_small(matrices: Array) -> tuple[Array, Array]:
+    """The inverses and log determinants of positive definite matrices, along the last axis.
+
+    Gauss-Jordan across the batch: LAPACK's overhead on each matrix would be ten times the work.
+    """
+    if len(matrices) > 16:
+        stacked = matrices.transpose(2, 0, 1)
+        return np.linalg.inv(stacked).transpose(1, 2, 0), np.linalg.slogdet(stacked)[1]
+    work, log_determinants = matrices.copy(), np.zeros(matrices.shape[-1])
+    for k in range(len(work)):
+        pivot, column = work[k, k].copy(), work[:, k].copy()
+        log_determinants += np.log(pivot)
+        work[:, k], work[k, k] = 0, 1
+        row = work[k] / pivot
+        for own, factor in zip(work, column, strict=True):
+            own -= factor * row
+        work[k] = row
+    return work, log_determinants
+
+
+def along(matrix: Array, vector: Array) -> Array:
+    return (matrix @ vector[..., None])[..., 0]
+
+
 def upper_root(gram: Array) -> Array:
     """The upper triangular R with R'R = gram."""
-    return np.linalg.cholesky(gram).T
+    return np.linalg.cholesky(gram).mT
 
 
 def square_root(covariance: Array) -> Array:
     """The symmetric square root: unique, and defined for a singular matrix too."""
     values, vectors = np.linalg.eigh(covariance)
-    values = np.where(values > 1e-13 * values.max(initial=0), values, 0)
-    return (vectors * np.sqrt(values)) @ vectors.T
+    values = np.where(values > 1e-13 * values.max(-1, initial=0, keepdims=True), values, 0)
+    return (vectors * np.sqrt(values)[..., None, :]) @ vectors.mT
 
 
 def positive_part(matrix: Array) -> Array:
     """A symmetric matrix without its negative eigenvalues."""
     values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 0)) @ vectors.T
+    return (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT
 
 
 def variances(covariance: Array, axes: Array) -> Array:
     """Along each column of `axes`."""
-    return np.einsum("ik,ik->k", axes, covariance @ axes)
+    return np.einsum("...ik,...ik->...k", axes, covariance @ axes)
 
 
 def merge(left: Any, right: Any) -> Any:

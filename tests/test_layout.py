@@ -9,7 +9,7 @@ import pytest
 import dask_evalue
 
 ROOT = Path(dask_evalue.__file__).parent
-STATISTICS = ["models", "resampling", "depth", "selection", "procedure"]
+STATISTICS = ["models", "resampling", "depth", "selection", "procedure", "batch"]
 FLOW = [
     *("io", "formula", "design", *STATISTICS),
     *("execution", "results", "workflows", "api", "estimator", "cli"),

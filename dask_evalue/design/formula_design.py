@@ -35,8 +35,19 @@ class FormulaBuilder:
     layout: Layout
 
     def __call__(self, piece: Piece, start: int, summary: DataSummary | None) -> Block:
+        block = self.encode(piece, *complete_rows(self.binding, piece, summary), start, summary)
+        return finish(block, self._term_of_column, self.layout.response, summary)
+
+    def encode(
+        self,
+        piece: Piece,
+        values: Values,
+        kept: Array | None,
+        start: int = 0,
+        summary: DataSummary | None = None,
+    ) -> Block:
+        """From `complete_rows`, with any faulty rows still in."""
         binding, encoder, length = self.binding, self.encoder, piece_length(piece)
-        values, kept = complete_rows(binding, piece, summary)
         positions = np.asarray(piece[POSITION]) if POSITION in piece else start + np.arange(length)
         positions = positions if kept is None else positions[kept]
         size = len(positions)
@@ -70,7 +81,7 @@ class FormulaBuilder:
             for grouping, (groups, Z) in zip(self.groupings, block.random, strict=True):
                 if Z.shape[1] > 1:  # the first column is the intercept, if there is one
                     summary.slopes[grouping.name] = Variation.of(groups, Z[:, 1:])
-        return finish(block, self._term_of_column, self.layout.response, summary)
+        return block
 
     def knowing(self, summary: DataSummary) -> "FormulaBuilder":
         return self

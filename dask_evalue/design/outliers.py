@@ -111,7 +111,33 @@ class Outliers:
 
 
 def sample_rows(length: int) -> Array:
-    return np.linspace(0, length - 1, min(length, max(_SAMPLE, length // 64))).astype(int)
+    return np.linspace(0, length - 1, _sample_size(length)).astype(int)
+
+
+def _sample_size(length: int | Array) -> Array:
+    return np.minimum(length, np.maximum(_SAMPLE, length // 64))
+
+
+def warnings_by_cell(name: str, values: Array, edges: Array) -> dict[int, list[str]]:
+    """What `Outliers` would say of each run of `values` between two `edges`."""
+    found: dict[int, list[str]] = {}
+    cells = np.flatnonzero(lengths := np.diff(edges))
+    starts, lengths = edges[cells], lengths[cells]
+    if len(cells) > 1 and not np.ptp(lengths):
+        alike = values.reshape(len(cells), -1)
+        if (alike[1] == alike[0]).all() and (alike == alike[0]).all():
+            said = warnings_by_cell(name, alike[0], np.array([0, lengths[0]]))
+            return dict.fromkeys(cells.tolist(), said[0]) if said else {}
+    low, high = (end.reduceat(values, starts).astype(float) for end in (np.minimum, np.maximum))
+    for size in np.unique(sizes := _sample_size(lengths)):
+        own = np.flatnonzero(sizes == size)
+        sample = values[starts[own] + np.linspace(0, lengths[own] - 1, size).astype(int)]
+        columns = [values[a : a + n] for a, n in zip(starts[own], lengths[own], strict=True)]
+        outliers = Outliers.of(columns, Range(low[own], high[own]), sample)
+        for key, count in sorted(outliers.counts.items()):
+            said = Outliers(outliers.ordinary, {key: count}).warnings([name] * len(own))
+            found.setdefault(int(cells[own[key[0]]]), []).extend(said)
+    return found
 
 
 def _is_code(values: Array) -> Array:

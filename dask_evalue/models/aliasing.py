@@ -13,6 +13,7 @@ from dask_evalue.models.moments import Moments, Triangle
 
 _SINGLE = float(np.finfo(np.float32).eps)
 _DOUBLE = 1e-14  # allows for a little arithmetic, and for text with 15 digits
+ROUNDING_SHARE = 0.01  # of what a column adds to the others, from which that needs a closer look
 _GRAM_INFLATION = 1e6  # past this, a Gram matrix keeps fewer than ten digits
 
 
@@ -30,6 +31,15 @@ class Storage:
         tolerance = np.where(self.single, 4 * _SINGLE, _DOUBLE)
         return self.high - self.low <= tolerance * np.maximum(abs(self.low), abs(self.high))
 
+    def useless(self, intercept: bool) -> Array:
+        return self.constant & (intercept | (self.high == 0))
+
+    def rounding(self, norms: Array, weight: float | Array, single: Array) -> Array:
+        """The norm of each column's rounding error, generously."""
+        # A variable packed into a few integers is a count or a flag, and is exact.
+        step = np.where(self.high - self.low > 100 * self.step, self.step, 0)
+        return np.maximum(np.where(single, _SINGLE, _DOUBLE) * norms, step * weight**0.5 / 3)
+
 
 # For each column left out, the columns that it is a combination of; none if it is constant.
 Aliases = dict[int, list[int]]
@@ -39,18 +49,20 @@ def find_basis(
     rows: Rows, moments: Moments, storage: Storage, order: Array, intercept: bool
 ) -> tuple[Basis, Aliases]:
     """The basis of the columns in `order`, without any that earlier ones already span."""
-    useless = storage.constant & (intercept | (storage.high == 0))
+    useless = storage.useless(intercept)
     aliases: Aliases = {column: [] for column in order[useless[order]].tolist()}
     columns = order[~useless[order]]
     origin = moments.mean if intercept else np.zeros_like(moments.mean)
     about_mean = moments.mean - origin
     gram = moments.gram + moments.weight * np.outer(about_mean, about_mean)
 
-    solved = _from_gram(gram, columns, _rounding(moments, storage, storage.single))
+    norms = np.sqrt(abs(moments.gram.diagonal()) + moments.weight * moments.mean**2)[:-1]
+    rounding = partial(storage.rounding, norms, moments.weight)
+    solved = _from_gram(gram, columns, rounding(storage.single))
     if solved is None:
         triangle = rows.total("qr", partial(by_tile, partial(Triangle.of, origin)))
         single = storage.single | (triangle.fractional & ~triangle.double)
-        columns = _independent(triangle.root, columns, _rounding(moments, storage, single), aliases)
+        columns = _independent(triangle.root, columns, rounding(single), aliases)
         padded = np.pad(triangle.root, [(0, len(gram) - len(triangle.root)), (0, 0)])
         root = positive_qr(padded[:, [*columns, -1]])[1]
         solved = root[:-1, :-1], root[:-1, -1], root[-1, -1] ** 2
@@ -58,14 +70,6 @@ def find_basis(
         columns, intercept, moments.count, moments.weight, origin[columns], origin[-1], *solved
     )
     return basis, aliases
-
-
-def _rounding(moments: Moments, storage: Storage, single: Array) -> Array:
-    """The norm of each column's rounding error, generously."""
-    norms = np.sqrt(abs(moments.gram.diagonal()) + moments.weight * moments.mean**2)[:-1]
-    # A variable packed into a few integers is a count or a flag, and is exact.
-    step = np.where(storage.high - storage.low > 100 * storage.step, storage.step, 0)
-    return np.maximum(np.where(single, _SINGLE, _DOUBLE) * norms, step * moments.weight**0.5 / 3)
 
 
 def _from_gram(gram: Array, columns: Array, rounding: Array) -> tuple[Array, Array, float] | None:
@@ -77,7 +81,7 @@ def _from_gram(gram: Array, columns: Array, rounding: Array) -> tuple[Array, Arr
         return None
     precision = np.sum(inverse**2, axis=1)
     collinear = precision * gram.diagonal()[columns] > _GRAM_INFLATION
-    if collinear.any() or precision @ rounding[columns] ** 2 > 0.01:
+    if collinear.any() or precision @ rounding[columns] ** 2 > ROUNDING_SHARE:
         return None
     effects = gram[-1, columns] @ inverse
     return root, effects, max(gram[-1, -1] - effects @ effects, 0.0)

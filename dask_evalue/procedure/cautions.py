@@ -17,7 +17,6 @@ from dask_evalue.selection import thresholds
 from dask_evalue.selection.cloud import Cloud
 
 _INFLATION = 1.8  # κ, a little short of the 2 at which a zero drop keeps every term
-_FEWEST_DEGREES = 4
 _FEWEST_BEYOND = 5  # replicates beyond a typical point, for halfspace depth to have any steps
 
 
@@ -33,9 +32,8 @@ def aliased_columns(full: FullFit) -> dict[str, str]:
 
 def cautions(found: ResampledFit, choice: Choice) -> Iterator[str]:
     full = found.full
-    if aliased := list(aliased_columns(full).items()):
-        reasons = "; ".join(f"{name!r} is {why}" for name, why in aliased[:20])
-        yield (f"Columns that add nothing are left out: {reasons}{'; ...' * (len(aliased) > 20)}.")
+    if aliased := aliased_columns(full):
+        yield about_aliases(aliased)
     if message := _trouble(full.estimate, "full") or _trouble(choice.estimate, "selected"):
         yield message
     if message := getattr(full.estimate.model, "caution", None):
@@ -49,6 +47,19 @@ def cautions(found: ResampledFit, choice: Choice) -> Iterator[str]:
         yield from _about_dependence(found, found.dependence, choice)
     if found.expansion.n_terms:
         yield from _about_depth(found, choice)
+
+
+def about_aliases(aliased: dict[str, str]) -> str:
+    reasons = "; ".join(f"{name!r} is {why}" for name, why in list(aliased.items())[:20])
+    return f"Columns that add nothing are left out: {reasons}{'; ...' * (len(aliased) > 20)}."
+
+
+def about_few_units(terms: str) -> str:
+    return (
+        f"There are too few independent units to say much about {terms}: their variances rest on "
+        f"fewer than {thresholds.FEWEST_DEGREES} degrees of freedom. More stations or a longer "
+        "record would help, and more rows of the same would not."
+    )
 
 
 def _about_dependence(found: ResampledFit, dependence: Dependence, choice: Choice) -> Iterator[str]:
@@ -69,12 +80,8 @@ def _about_dependence(found: ResampledFit, dependence: Dependence, choice: Choic
             )
         return
     lost = ~np.isin(full.coefficient_owners, found.selected_terms(choice.selection))
-    if few := terms(lost & (dependence.freedom < _FEWEST_DEGREES)):
-        yield (
-            f"There are too few independent units to say much about {few}: their variances rest on "
-            f"fewer than {_FEWEST_DEGREES} degrees of freedom. More stations or a longer record "
-            "would help, and more rows of the same would not."
-        )
+    if few := terms(lost & (dependence.freedom < thresholds.FEWEST_DEGREES)):
+        yield about_few_units(few)
     swamped = (dependence.station_share > 0.5) & (dependence.inflation > 2)
     if names := terms(swamped & (dependence.within_stations > 0.5)):
         cure = (

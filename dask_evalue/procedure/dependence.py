@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_evalue.arrays import Array, positive_part, variances
+from dask_evalue.arrays import Array, variances
 from dask_evalue.block import Block
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.mixed.model import Mixed
@@ -15,8 +15,8 @@ from dask_evalue.procedure.passes import Sums
 from dask_evalue.procedure.problem import FullFit
 from dask_evalue.resampling.dependence import rest
 from dask_evalue.resampling.dependence.centred import Centred
-from dask_evalue.resampling.dependence.means import Part
-from dask_evalue.resampling.dependence.reach import Reach, Series
+from dask_evalue.resampling.dependence.parts import Part, weigh
+from dask_evalue.resampling.dependence.reach import Reach, Series, memory_of, persistence
 from dask_evalue.resampling.dependence.stations import Stations
 from dask_evalue.resampling.dependence.sums import (
     Residuals,
@@ -26,8 +26,6 @@ from dask_evalue.resampling.dependence.sums import (
 )
 from dask_evalue.resampling.dependence.times import Times
 from dask_evalue.selection import thresholds
-
-_RATIOS = np.geomspace(1.25, 1000, 30)  # by which dependence might inflate a variance
 
 
 @dataclass(frozen=True)
@@ -105,27 +103,25 @@ class Search:
         sandwiches = [*(p for parts in spatial for p in parts[1:]), self._rest(sums, times, base)]
         twice = np.zeros_like(ordinary) + sum(own.counted_twice() for own in times)
         twice += sum(own.counted_twice(whiten) for own in stations if times)
-        total, shares, costs = self._combine(modelled + sandwiches, twice)
-        white = [part.if_white or part for part in modelled]
-        plain, _, plain_costs = self._combine(white + sandwiches, twice)
-
         reach = self._reach(times, modelled[: len(stations)])
-        ratios, noise = variances(plain, contrasts) / base, plain_costs.sum(axis=0) + 1 / freedom
-        evidence = [part.evidence for part in modelled if part.evidence is not None]
-        evidence += [_excess_evidence(ratios, 1 / noise), *reach.evidence]
+        # Means that the fit used up leave one degree, except to the factor that did so.
+        used_up = 1.0 * (self.full.widths <= len(self.full.problem.naming.suffixes))
+        twice *= estimate.dispersion
+        total = weigh(
+            modelled, sandwiches, twice, ordinary, contrasts, freedom, used_up, [*reach.evidence]
+        )
         # With two axes, each one's rows show whether the other's means are more than noise.
         replicated = times and stations and not stations[0].alone.all()
-        doubt = (variances(total - plain, contrasts) / base + 1)[estimate.basis.intercept :]
-        excess = positive_part(total - ordinary)
+        doubt = total.doubt[estimate.basis.intercept :]
         between = sum((variances(own.information(whiten), contrasts) for own in stations), 0 * base)
         return Dependence(
-            found=bool(np.mean(evidence) > thresholds.EVIDENCE),
+            found=bool(total.evidence > thresholds.EVIDENCE),
             possible=not replicated and bool((doubt > thresholds.MATERIAL).any()),
-            excess=excess,
-            inflation=1 + variances(excess, contrasts) / base,
-            freedom=1 / np.maximum(costs.sum(axis=0), 1 / freedom),
-            sandwich_freedom=1 / np.maximum(costs[len(modelled) :].sum(axis=0), 1e-12),
-            station_share=shares[: len(stations)].sum(axis=0),
+            excess=total.excess,
+            inflation=1 + variances(total.excess, contrasts) / base,
+            freedom=total.freedom,
+            sandwich_freedom=1 / np.maximum(total.costs[len(modelled) :].sum(axis=0), 1e-12),
+            station_share=total.shares[: len(stations)].sum(axis=0),
             within_stations=1 - between,
             n_times=len(times[0]) if times else 0,
             n_stations=len(stations[0]) if stations else 0,
@@ -141,7 +137,9 @@ class Search:
             scores = np.sum([own.rest() for own in times], axis=0)
             affected = variances(scores.T @ scores, contrasts) > 0.1 * base
             # A term of several columns needs more cosines than columns.
-            return rest.over_time(scores, contrasts, 2 * self.full.widths[affected].max(initial=1))
+            return rest.over_time(
+                scores.T, contrasts, 2 * self.full.widths[affected].max(initial=1)
+            )
         if times:
             each = partial(_each, [own.by_cell for own in self.centred])
             sums = self.full.rows.total("dependence", each)
@@ -150,35 +148,19 @@ class Search:
     def _reach(self, strands: list[Times], spatial: list[Part]) -> Reach:
         """Of the first residual."""
         times, stations = next(iter(strands), None), next(iter(self.stations), None)
-        span, watched = self.centred[0].span, self.centred[0].watched
+        span, watched, n_bins = (getattr(self.centred[0], n) for n in ("span", "watched", "n_bins"))
         located = spatial and (spatial[0].evidence or 0) > thresholds.EVIDENCE
-        of_means = spatial[0].range if located else None
+        of_means = float(spatial[0].range) if located else None
         if not (times and span):
             return Reach(range=of_means)
-        series = Series.of(times.sums.get("series"), times.bins, len(watched))
-        r, evidence = series.persistence()
+        series = Series.of(times.sums.get("series"), times.bins, n_bins, len(watched))
+        r, evidence = persistence(series.values)
         return Reach(
             step=float(np.median(np.diff(times.shares)) * (span.last - span.first)),
-            memory=-1 / np.log(min(r, 1 - 1 / len(times))) if r > 0 and evidence > 1 else 0.0,
+            memory=float(memory_of(r, evidence, len(times))),
             range=(series.range(stations.points[watched]) if stations else None) or of_means,
             evidence=(evidence,),
         )
-
-    def _combine(self, parts: list[Part], twice: Array) -> tuple[Array, Array, Array]:
-        """The sum; and by part and coefficient, the share, and Satterthwaite's term of 1 / ν."""
-        own = np.maximum([variances(part.covariance, self.estimate.contrasts) for part in parts], 0)
-        shares = own / np.maximum(own.sum(axis=0), 1e-300)
-        costs = shares**2 * np.array([self._cost(part) for part in parts])
-        return (
-            sum(part.covariance for part in parts) - twice * self.estimate.dispersion,
-            shares,
-            costs,
-        )
-
-    def _cost(self, part: Part) -> Array:
-        """1 / ν. Means that the fit used up leave one degree, except to the factor that did so."""
-        unknown = np.where(self.full.widths > len(self.full.problem.naming.suffixes), 0.0, 1.0)
-        return np.divide(1, part.freedom, out=unknown, where=part.freedom > 0)
 
 
 def _each(functions: list[Sums], block: Block) -> tuple[Any, ...]:
@@ -188,9 +170,3 @@ def _each(functions: list[Sums], block: Block) -> tuple[Any, ...]:
 def first_sums(block: Block) -> tuple[Span | None, dict | None]:
     """What the first pass gathers of the axes."""
     return Span.of(block), station_sums(None, block)
-
-
-def _excess_evidence(ratios: Array, freedom: Array) -> float:
-    """The Bayes factor for some variance's being inflated, taking each estimate as chi-squared."""
-    logs = freedom[:, None] / 2 * (ratios[:, None] * (1 - 1 / _RATIOS) - np.log(_RATIOS))
-    return float(np.exp(np.minimum(logs, 50)).mean())

@@ -13,9 +13,12 @@ def draw_normal(covariance: Array, count: int, seed: Seed) -> Array:
     """Each half of the draws has exactly this covariance and a mean of zero, if it is long enough.
     That takes most of the Monte Carlo error out of a cut.
     """
-    small = count * len(covariance) <= 2**17  # station after station asks for the same ones
-    standard = _standard if small else _standard.__wrapped__
-    return standard(count, len(covariance), seed) @ square_root(covariance)
+    return standard_draws(count, covariance.shape[-1], seed) @ square_root(covariance)
+
+
+def standard_draws(count: int, size: int, seed: Seed) -> Array:
+    small = count * size <= 2**18  # call after call asks for the same ones
+    return (_standard if small else _standard.__wrapped__)(count, size, seed)
 
 
 @lru_cache(maxsize=8)

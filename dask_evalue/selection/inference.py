@@ -3,25 +3,27 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from dask_evalue.arrays import Array, invert_upper
+from dask_evalue.arrays import Array, along, invert_upper, variances
 from dask_evalue.selection import thresholds
 from dask_evalue.selection.max_t import MaxT
 
 
 class SetTest(NamedTuple):
-    pvalue: float = np.nan
-    best: int = -1  # the term that does best alone
-    coef: float = np.nan  # its coefficient then
+    pvalue: Any = np.nan
+    best: Any = -1  # the term that does best alone
+    coef: Any = np.nan  # its coefficient then
 
 
 @dataclass(frozen=True)
 class Inference:
-    """In whitened coordinates. Terms are known by the design's numbering."""
+    """In whitened coordinates. Terms are known by the design's numbering. If each has one column,
+    there may be leading axes of a batch.
+    """
 
     root: Array  # a column for each coefficient; root'root is the Hessian
     response: Array
@@ -39,18 +41,19 @@ class Inference:
 
     @cached_property
     def coefficient_covariance(self) -> Array:
-        return self.contrasts @ self.covariance @ self.contrasts.T
+        return self.contrasts @ self.covariance @ self.contrasts.mT
 
     @cached_property
     def _widths(self) -> Array:
-        return np.bincount(self.owners[self.owners >= 0], minlength=len(self.term_freedom))
+        return np.bincount(self.owners[self.owners >= 0], minlength=self.term_freedom.shape[-1])
 
     @cached_property
     def statistics(self) -> Array:
         """By term, √F, which is |t| for one column."""
-        squares, live = np.full(len(self._widths), np.nan), self.owners >= 0
-        variances = np.maximum(self.coefficient_covariance.diagonal(), 1e-300)
-        squares[self.owners[live]] = ((self.contrasts @ self.response) ** 2 / variances)[live]
+        squares, live = np.full(self.term_freedom.shape, np.nan), self.owners >= 0
+        spread = np.maximum(variances(self.covariance, self.contrasts.mT), 1e-300)
+        alone = along(self.contrasts, self.response) ** 2 / spread
+        squares[..., self.owners[live]] = alone[..., live]
         for term in np.flatnonzero(self._widths > 1).tolist():
             axes = np.linalg.qr(self.contrasts[self.owners == term].T)[0]
             effects = self.response @ axes
@@ -75,19 +78,17 @@ class Inference:
         own = np.isin(self.owners, terms)
         if not (size := int(own.sum())):
             return SetTest()
-        span = np.linalg.qr(self.contrasts[own].T)[0]
-        axes = self.root[:, own].T @ span
-        covariance, effects = (
-            axes @ (span.T @ self.covariance @ span) @ axes.T,
-            axes @ (self.response @ span),
-        )
-        t = abs(effects) / np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-        best = int(t.round(9).argmax())
-        alone = 2 * special.stdtr(self.freedom[own].mean(), -t[best])
-        alone *= MaxT(covariance, self.seed).effective_count(alone) * (size + 1) / size
-        offsetting = np.nanmin(self.pvalues[list(terms)]) * len(terms) * (size + 1)
-        coef = effects[best] / (axes[best] @ axes[best])
-        return SetTest(min(alone, offsetting, 1.0), int(self.owners[own][best]), float(coef))
+        span = np.linalg.qr(self.contrasts[..., own, :].mT)[0]
+        axes = self.root[..., own].mT @ span @ span.mT
+        effects = along(axes, self.response)
+        t = abs(effects) / np.sqrt(np.maximum(variances(self.covariance, axes.mT), 1e-300))
+        best = t.round(9).argmax(axis=-1)
+        alone = 2 * special.stdtr(self.freedom[..., own].mean(axis=-1), -t.max(axis=-1))
+        max_t = MaxT(axes @ self.covariance @ axes.mT, self.seed)
+        alone *= max_t.effective_count(alone) * (size + 1) / size
+        offsetting = np.nanmin(self.pvalues[..., terms], axis=-1) * len(terms) * (size + 1)
+        coef = np.take_along_axis(effects / np.vecdot(axes, axes), best[..., None], -1)[..., 0]
+        return SetTest(np.minimum(np.minimum(alone, offsetting), 1), self.owners[own][best], coef)
 
     def max_t_level(self, rate: float, terms: Array, others: int) -> float:
         """The p-value that null `terms`, or so many others, reach with the chance `rate`."""

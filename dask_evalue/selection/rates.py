@@ -3,10 +3,9 @@
 A set is tested before its members, and they can pass only if it does (Meinshausen 2008).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from dask_evalue.arrays import Array
 
 
 class Levels(NamedTuple):
-    terms: float
-    sets: float  # and terms that are in no set
+    terms: Any
+    sets: Any  # and terms that are in no set
 
 
 @dataclass(frozen=True)
@@ -76,20 +75,26 @@ class Family:
             left &= ~passed
         return Levels(level or self.rate, level or self.rate)
 
-    def outcomes(self, n_cells: int) -> Iterator[tuple[Array, float]]:
-        """For one cell of a map, each selection that the other cells could lead to, and a level in
-        the middle of those that give it.
+    def outcomes(self, n_cells: int) -> tuple[Array, Array, Array]:
+        """For some cells of a map, each selection that the others could lead to: its cell, the
+        terms that pass, and a level in the middle of those that give it.
         """
-        least = self.rate / (n_cells * max(len(self.terms), len(self.sets), 1))
+        least = self.rate / (n_cells * max(self.terms.shape[1], self.sets.shape[1], 1))
 
-        def steps(*pvalues: Array) -> list[float]:
-            return sorted({least, *(p for p in np.concatenate(pvalues) if least < p <= self.rate)})
+        def steps(*pvalues: Array) -> Array:
+            found = np.hstack([np.zeros((len(self.terms), 1)), *pvalues])
+            found = np.sort(np.where((least < found) & (found <= self.rate), found, least))
+            return found[:, -1 - (found > least).sum(axis=1).max() :].T[:, :, None]
 
-        for_sets, seen = steps(self._set_scores, self.terms[self.set_of < 0]), set()
-        for levels in product(steps(self.terms), for_sets):
-            passing = self.passing(Levels(*levels))[0]
-            if passing.tobytes() not in seen:
-                seen.add(passing.tobytes())
-                low = self.terms[passing].max(initial=least)
-                high = self.terms[self.terms > low].min(initial=self.rate)
-                yield passing, float(np.sqrt(low * high))
+        for_terms, selections = steps(self.terms), []
+        for level in steps(self._set_scores, self.terms[:, self.set_of < 0]):
+            gated = self.passing(Levels(np.inf, level))[0]
+            selections.append(gated & (self.terms <= for_terms) if self.sets.size else gated[None])
+        passing = np.concatenate(selections).transpose(1, 0, 2)
+        keys = np.packbits(passing, axis=-1)
+        repeated = np.tril((keys[:, :, None] == keys[:, None]).all(axis=-1), -1).any(axis=-1)
+        cells, passing = np.nonzero(~repeated)[0], passing[~repeated]
+        terms = self.terms[cells]
+        low = terms.max(axis=1, where=passing, initial=least)
+        high = terms.min(axis=1, where=terms > low[:, None], initial=self.rate)
+        return cells, passing, np.sqrt(low * high)

@@ -13,7 +13,7 @@ from dask_evalue.selection.sweep import Sweep
 # The cut on |t|, given the number of columns of the model that holds the term.
 Cut = Callable[[int], float]
 
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
 
 
 def search(expansion: Expansion, cut: Cut) -> Terms:
@@ -73,7 +73,7 @@ def drop_or_add(sweep: Sweep, cut: Cut) -> tuple[int, ...]:
 
 def best_swap(sweep: Sweep) -> tuple[int, ...]:
     """The exchange of two terms that improves the fit most, without growing the model."""
-    rounding = abs(sweep.explained) * _ROUNDING  # an emptied model can explain a hair below zero
+    rounding = abs(sweep.explained) * ROUNDING  # an emptied model can explain a hair below zero
     if sweep.expansion.simple:
         (leaving, entering), gains = movable(sweep), sweep.exchange_gains()
         if gains.max(initial=0) <= rounding:

@@ -16,6 +16,7 @@ N_FOLDS = 5
 COLLINEAR = 5  # the variance inflation from which two terms fall into one set
 EVIDENCE = 3  # the Bayes factor from which dependence counts as found (Kass and Raftery 1995)
 MATERIAL = 1.25  # the inflation of a variance that is allowed for even if it is only possible
+FEWEST_DEGREES = 4  # of freedom, below which a term that is not selected gets a warning
 
 # Economies: where work is skipped because it would change next to nothing.
 AMPLE_ROWS = 200  # for each coefficient, from which a loss is taken to be quadratic
@@ -43,6 +44,8 @@ def student(cut: float | Array, freedom: float | Array, width: int | Array = 1) 
 
 def at_level(level: float | Array, freedom: float | Array, width: int | Array) -> Array:
     """The √F whose p-value is `level`."""
+    if np.all(width == 1):  # several times faster
+        return -special.stdtrit(freedom, level / 2) * width
     rest = special.betaincinv(freedom / 2, width / 2, level)
     return np.sqrt(freedom / width * special.betainccinv(width / 2, freedom / 2, level) / rest)
 

@@ -1,10 +1,10 @@
-"""The task of `select_each`: many small selections, one after another.
+"""What `select_each` gives for a cell, and how it selects in one cell on its own.
 
 What a cell selects under an error rate depends on the whole map. So each cell gives every outcome
 that the other cells could lead to, and `pick` keeps one of them once all the p-values are in.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -53,10 +53,10 @@ class Selector:
     sets: Sets
     n_cells: int = 1  # in the whole map
 
-    def __call__(self, cells: Iterable[Piece]) -> Outputs:
+    def one_by_one(self, cells: Mapping[int, Piece]) -> Outputs:
         rows = [
             row | {"cell": np.array(index)}
-            for index, piece in enumerate(cells)
+            for index, piece in cells.items()
             for row in self._outcomes(piece)
         ]
         return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
@@ -140,7 +140,8 @@ class Selector:
             out = _describe(analysis, analysis.choose(), notes, known)
             yield out | {"set_selected": analysis.selected_sets(out["selected"])}
             return
-        for passing, level in family.outcomes(self.n_cells):
+        outcomes = self.family(family.terms[None], family.sets[None]).outcomes(self.n_cells)
+        for _, passing, level in zip(*outcomes, strict=True):
             choice = analysis.choose_passing(passing, level)
             yield _describe(analysis, choice, notes, known) | {"passing": passing}
 
@@ -174,12 +175,6 @@ def _describe(analysis: Analysis, choice: Choice, notes: list[str], known: Outpu
     out["status"][...] = "ok" if full.estimate.converged and fit.converged else "not converged"
     out["message"][...] = " ".join([*notes, *cautions(found, choice)])
     return out
-
-
-def select_tile(selector: Selector, tile: Mapping[str, Array]) -> Outputs:
-    """`tile` holds each variable by (cell, row)."""
-    count = len(next(iter(tile.values())))
-    return selector({name: array[i] for name, array in tile.items()} for i in range(count))
 
 
 def pvalues(outputs: Outputs) -> tuple[Array, Array]:

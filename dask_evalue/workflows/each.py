@@ -33,7 +33,7 @@ from dask_evalue.options import INDEPENDENT, Options
 from dask_evalue.procedure.analysis import Sets, find_sets, set_of
 from dask_evalue.results.cell_models import CellModel, writable
 from dask_evalue.results.equations import FormulaModel
-from dask_evalue.workflows import cells, regrouping
+from dask_evalue.workflows import batching, cells, regrouping
 from dask_evalue.workflows.cells import Selector
 from dask_evalue.workflows.setup import data_identity, open_and_bind, open_checkpoint, pose
 
@@ -185,7 +185,7 @@ def _over_tiles(selector: Selector, table: Table, binding: Binding, by: list[str
         selector = replace(selector, in_order=False)
     plan, shape = Plan(_STAGE, tiles.graph), tuple(map(sum, tiles.chunks))
     selector = replace(selector, n_cells=prod(shape))
-    work = plan.share(partial(cells.select_tile, selector), len(tiles.nodes))
+    work = plan.share(partial(batching.select_tile, selector), len(tiles.nodes))
     coords = {
         name: writable(coord)
         for name, coord in dataset.coords.items()

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 from operator import getitem
 from typing import Any
 
@@ -18,9 +17,10 @@ from dask_evalue.io.labels import Labels, label_keys, locate
 from dask_evalue.io.table import POSITION, Partitions, Piece, piece_length
 from dask_evalue.io.variables import Variable, missing_rows
 from dask_evalue.settings import rows_per_block
+from dask_evalue.workflows.batching import select_cells
 from dask_evalue.workflows.cells import Outputs, Selector
 
-CELLS_PER_TASK = 256
+CELLS_PER_TASK = 2048
 _CELL = "\0cell"
 
 
@@ -102,7 +102,4 @@ def select_batch(selector: Selector, batch: range, *parts: pd.DataFrame) -> Outp
         for name in frame
         if name not in (_CELL, POSITION)
     }
-    cells = (
-        {name: v[start:stop] for name, v in columns.items()} for start, stop in pairwise(edges)
-    )
-    return selector(cells)
+    return select_cells(selector, columns, edges)

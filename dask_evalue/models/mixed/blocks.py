@@ -7,26 +7,13 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from dask_evalue.arrays import Array
+from dask_evalue.arrays import Array, invert_small
 
 
 def invert_batch(matrices: Array) -> tuple[Array, float]:
-    """The inverses of many small positive definite matrices, and their total log determinant.
-
-    Gauss-Jordan across the batch: LAPACK's overhead on each matrix would be ten times the work.
-    """
-    size = matrices.shape[1]
-    if size > 4:
-        return np.linalg.inv(matrices), float(np.linalg.slogdet(matrices)[1].sum())
-    work, log_determinant = matrices.transpose(1, 2, 0).copy(), 0.0
-    for k in range(size):
-        pivot, column = work[k, k].copy(), work[:, k].copy()
-        log_determinant += np.log(pivot).sum()
-        work[:, k], work[k, k] = 0, 1
-        row = work[k] / pivot
-        work -= column[:, None] * row
-        work[k] = row
-    return np.ascontiguousarray(work.transpose(2, 0, 1)), log_determinant
+    """The inverses of many small positive definite matrices, and their total log determinant."""
+    inverses, log_determinants = invert_small(matrices.transpose(1, 2, 0))
+    return np.ascontiguousarray(inverses.transpose(2, 0, 1)), log_determinants.sum()
 
 
 def block_diagonal(blocks: Array) -> Any:

@@ -11,6 +11,8 @@ from dask_evalue.block import Block, GroupSums
 from dask_evalue.resampling.dependence.sums import Residuals, Span, Sums, Working, locate
 
 N_BINS = 4096  # of time; any finer times are summed together
+FINE_BINS = 2**20  # the same for one series, unless it has more rows than
+LONGEST_SERIES = 2**17
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,11 @@ class Centred:
     cells: Array
     watched: Array  # a few stations, whose own series show the memory and the range
 
+    @property
+    def n_bins(self) -> int:
+        short = self.keys is None and self.residuals.estimate.basis.count <= LONGEST_SERIES
+        return FINE_BINS if short else N_BINS
+
     @classmethod
     def of_one_station(cls, residuals: Residuals, span: Span | None) -> "Centred":
         zero = np.zeros(1, dtype=int)
@@ -76,11 +83,11 @@ class Centred:
             time.reshape(-1, lengths[0]) == time[: lengths[0]]
         ).all():
             share = self.span.share(time[: lengths[0]])
-            adder, bins = _Rectangle(lengths[0], stations), _bins(share)
+            adder, bins = _Rectangle(lengths[0], stations), self._bins(share)
             totals = {"count": np.full(len(bins), len(lengths)), "share": share * len(lengths)}
         else:
             share = self.span.share(time)
-            counts = np.bincount(own := _bins(share))
+            counts = np.bincount(own := self._bins(share))
             bins = np.flatnonzero(counts)
             adder = _Scattered((np.cumsum(counts > 0) - 1)[own], len(bins), stations)
             totals = {"count": counts[bins], "share": adder.total(share)}
@@ -88,7 +95,9 @@ class Centred:
         found = {name: GroupSums.of(bins, values) for name, values in (sums | totals).items()}
         if self._is_watched[stations[starts]].any():
             seen = np.flatnonzero(np.repeat(self._is_watched[stations[starts]], lengths))
-            keys = self._rank[stations[seen]] * (N_BINS + 1) + _bins(self.span.share(time[seen]))
+            keys = self._rank[stations[seen]] * (self.n_bins + 1) + self._bins(
+                self.span.share(time[seen])
+            )
             found["series"] = GroupSums.of(keys, residual[seen])
         return found
 
@@ -132,6 +141,5 @@ class Centred:
             sums["remainder"] = adder.total(remainder)
         return sums, residual
 
-
-def _bins(share: Array) -> Array:
-    return (share * N_BINS).astype(int)
+    def _bins(self, share: Array) -> Array:
+        return (share * self.n_bins).astype(int)

@@ -9,10 +9,10 @@ from dask_evalue.arrays import Array
 from dask_evalue.block import GroupSums
 from dask_evalue.resampling.dependence import cells, rest
 from dask_evalue.resampling.dependence.centred import Centred
-from dask_evalue.resampling.dependence.means import Means, Part
+from dask_evalue.resampling.dependence.means import MOST_UNITS, Means, in_space
+from dask_evalue.resampling.dependence.parts import Part
 from dask_evalue.resampling.dependence.sums import Residuals, Span, Sums, Working
 
-MOST_UNITS = 128  # along either axis, for the model of their means
 _WATCHED = 64
 _LEAST_WEIGHT = 1e-300  # a robust loss may give a whole unit none
 
@@ -73,7 +73,7 @@ class Stations:
         influence, weight = own.influence @ whiten, total(own.weight)
         positions = total(self.points) / total(np.ones((len(self), 1)))
         residual, X, loadings = total(own.residual), total(own.X @ whiten), total(influence)
-        means = Means(positions, weight, residual, X, loadings, dispersion)
+        means = Means(in_space(positions), weight, residual, X, loadings, dispersion)
         parts = [means.part(loadings, contrasts)]
         if len(self) > len(weight):
             differences = own.residual / own.weight - (residual / weight)[self.cells]

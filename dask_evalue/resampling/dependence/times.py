@@ -5,16 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_evalue.arrays import Array, runs
-from dask_evalue.resampling.dependence.centred import N_BINS
-from dask_evalue.resampling.dependence.means import Means, Part
-from dask_evalue.resampling.dependence.stations import MOST_UNITS
+from dask_evalue.arrays import Array, run_starts
+from dask_evalue.resampling.dependence.means import MOST_UNITS, Means, in_time
+from dask_evalue.resampling.dependence.parts import Part
+from dask_evalue.resampling.dependence.rest import MOST_RUNS
 from dask_evalue.resampling.dependence.sums import Sums
 
 
 @dataclass(frozen=True)
 class Times:
-    """If the times are many, the units whose means are modelled are equal spans of them."""
+    """Times count in their order, with any gaps closed up (Datta and Du 2012). If they are many,
+    the units whose means are modelled are equal runs of them.
+    """
 
     sums: Sums
     whiten: Array
@@ -32,24 +34,15 @@ class Times:
         return self.sums["share"].values / self.sums["count"].values
 
     @cached_property
-    def _units(self) -> tuple[Array, Array]:
-        """The units' positions, and each time's unit."""
-        if len(self) <= MOST_UNITS:
-            return self.shares.round(9), np.arange(len(self))
-        spans, units = np.unique(self.bins * MOST_UNITS // (N_BINS + 1), return_inverse=True)
-        return spans / MOST_UNITS, units
-
-    @cached_property
     def _by_time(self) -> dict[str, Array]:
         names = self.sums.keys() - {"count", "share", "series"}
-        sums = {name: self.sums[name].values for name in names}
+        sums = _in_runs({name: self.sums[name].values for name in names}, MOST_RUNS)
         sums = {name: own @ self.whiten if own.ndim == 2 else own for name, own in sums.items()}
         return {"X": sums["influence"], "remainder": sums["residual"]} | sums  # unless mixed
 
     @cached_property
     def _by_unit(self) -> dict[str, Array]:
-        starts = runs(self._units[1])[0]
-        return {name: np.add.reduceat(own, starts) for name, own in self._by_time.items()}
+        return _in_runs(self._by_time, MOST_UNITS)
 
     @cached_property
     def _weight(self) -> Array:
@@ -57,12 +50,13 @@ class Times:
 
     def part(self, contrasts: Array, dispersion: float) -> Part:
         residual, X, influence = (self._by_unit[n] for n in ("residual", "X", "influence"))
-        means = Means(self._units[0], self._weight, residual, X, influence, dispersion)
+        means = Means(in_time(len(X)), self._weight, residual, X, influence, dispersion)
         return means.part(self._by_unit["raw"], contrasts)
 
     def rest(self) -> Array:
         """Each time's score, from columns and residuals that have lost their unit's means too."""
-        units = self._units[1]
+        count = len(self._by_time["weight"])
+        units = np.arange(count) * len(self._weight) // count
         x = (self._by_unit["influence"] / self._weight[:, None])[units]
         e = (self._by_unit["remainder"] / self._weight)[units, None]
         weight, residual = self._by_time["weight"][:, None], self._by_time["remainder"][:, None]
@@ -74,3 +68,8 @@ class Times:
             self._by_unit[n] / self._weight[:, None] ** 0.5 for n in ("raw", "influence")
         )
         return raw.T @ raw - centred.T @ centred
+
+
+def _in_runs(sums: dict[str, Array], most: int) -> dict[str, Array]:
+    starts = run_starts(len(sums["weight"]), min(len(sums["weight"]), most))
+    return {name: np.add.reduceat(own, starts) for name, own in sums.items()}
