@@ -43,9 +43,9 @@ def timed(function, clock=time.perf_counter):
 
 
 def race(repeats, **contenders):
-    """Each contender's best time. They take turns, so that the machine's moods hit all alike."""
+    """Each contender's median time. They take turns, so that the machine's moods hit all alike."""
     rounds = [{name: timed(run)[0] for name, run in contenders.items()} for _ in range(repeats)]
-    best = pd.DataFrame(rounds).min()
+    best = pd.DataFrame(rounds).median()
     show(pd.DataFrame({"seconds": best, f"ratio to {best.index[-1]}": best / best.iloc[-1]}))
     return best
 

@@ -5,7 +5,6 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import abess
 import dask
 import dask.array as da
 import numpy as np
@@ -171,36 +170,6 @@ def write_archive(path, n_stations, n_days, gaps=0.1):
     archive.to_zarr(path, consolidated=False)
 
 
-def abess_loop(path):
-    """It reads whole chunks, which is the fastest way."""
-    began = time.perf_counter()
-    archive, exact = xr.open_zarr(path, consolidated=False), []
-    for start in range(0, archive.sizes["station"], 100):
-        cube = archive.isel(station=slice(start, start + 100))
-        cube = cube[[*(f"x{j}" for j in range(10)), "y"]].to_dataarray().transpose(..., "variable")
-        for rows in cube.to_numpy():
-            rows = rows[~np.isnan(rows[:, -1])]
-            fit = abess.LinearRegression().fit(rows[:, :-1], rows[:, -1])
-            exact.append(set(np.flatnonzero(fit.coef_)) == TRUTH)
-    return time.perf_counter() - began, np.mean(exact)
-
-
-def stations():
-    """10,000 stations × 3,650 days × 10 predictors with 10% gaps, on two workers of 1 GB"""
-    with tempfile.TemporaryDirectory() as folder:
-        write_archive(path := Path(folder, "archive.zarr"), 10_000, 3650)
-        with watched():
-            seconds, maps = timed(lambda: de.select_each("y ~ .", path, by="station").compute())
-            pooled, result = timed(lambda: de.select("y ~ .", path))
-        exact = (maps["selected"].to_numpy() == (np.arange(10) < 5)).all(axis=1).mean()
-        rows = {"select_each": (seconds, exact), "pooled": (pooled, support(result) == TRUTH)}
-        for name, reuse in {"abess loop": False, "abess loop, reusing memory": True}.items():
-            with processes(1, reuse) as process:
-                rows[name] = process.submit(abess_loop, path).result()
-    table = pd.DataFrame(rows, ["seconds", "exact"], dtype=float).T
-    show(table.assign(ratio=table["seconds"] / seconds))
-
-
 def dependence():
     """5,000 stations × 3,650 days × 10 predictors, with its axes and without"""
 
@@ -249,5 +218,5 @@ def cost_model():
 
 
 if __name__ == "__main__":
-    parts = store, workers, billion, wide, graph, million_groups, stations, dependence, cost_model
+    parts = store, workers, billion, wide, graph, million_groups, dependence, cost_model
     run_parts(__doc__, *parts)

@@ -62,8 +62,8 @@ class Block:
     def take(self, rows: Array | slice) -> "Block":
         return self._combine(lambda values: values[rows], self)
 
-    def merge(self, other: "Block") -> "Block":
-        return self._combine(lambda *pair: np.concatenate(pair), self, other)
+    def merge(self, *others: "Block") -> "Block":
+        return self._combine(lambda *parts: np.concatenate(parts), self, *others)
 
     def with_columns(self, columns: Array) -> "Block":
         return replace(self, X=self.X[:, columns])

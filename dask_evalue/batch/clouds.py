@@ -8,7 +8,7 @@ from dask_evalue.arrays import Array
 from dask_evalue.batch.fits import whitening
 from dask_evalue.batch.sweeps import Sweeps
 
-_CACHED_VALUES = 2**16
+_CACHED_VALUES = 2**17
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Clouds:
             if stepwise:
                 contest = mix[own], weights[own], lengths[own], passing[own]
                 _contest_places(effects, sizes, *contest, chosen)
-            shares[own] = np.count_nonzero(chosen, axis=-1) / chosen.shape[-1]
+            shares[own] = np.add.reduce(chosen.view(np.uint8), -1, np.uint32) / chosen.shape[-1]
         return shares
 
 
@@ -93,9 +93,11 @@ def _contest_places(
         return
     mixing = np.eye(mix.shape[-1]) * weights[pairs][:, :, None]
     mixing[np.arange(len(cells)), :, terms] = mix[pairs] * weights[pairs]
-    gains = np.square(mixing @ effects[cells])
-    best = gains.max(axis=1)
-    pair, replicate = np.nonzero(best * lengths[pairs][:, None] > effects[pairs] ** 2)
+    gains = mixing @ effects[cells]
+    best = np.square(gains, out=gains).max(axis=1)
+    own = effects[pairs] ** 2 / lengths[pairs][:, None]
+    lowest = np.where(weights[pairs] > 0, passing[pairs], np.inf).min(axis=-1, keepdims=True)
+    pair, replicate = np.nonzero(best > np.maximum(own, lowest))
     winner = gains[pair, :, replicate].argmax(axis=-1)
     passes = best[pair, replicate] > passing[pairs][pair, winner]
     pair, replicate, winner = pair[passes], replicate[passes], winner[passes]

@@ -1,5 +1,6 @@
 """Each cell's fit and its sandwich. An array that all the cells share has a first axis of 1."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,10 +19,11 @@ _PERFECT = 1e-14  # of the response's squares, left unexplained
 
 @dataclass(frozen=True)
 class Rows:
-    """By cell and row. A cell that is shorter than others ends in rows of no weight."""
+    """By cell and row. A cell that is shorter than others ends in rows of zeros, of no weight."""
 
     model: Linear | GLM
     intercept: bool
+    weighted: bool  # beyond that
     X: Array  # by cell, column and row: centred, and led by any intercept
     mean: Array  # of the columns, and zero for the intercept
     y: Array
@@ -31,7 +33,7 @@ class Rows:
 
     @cached_property
     def gram(self) -> Array:
-        return gram(self.X, self.weights)
+        return self.weighted_gram(self.weights) if self.weighted else self.X @ self.X.mT
 
     @cached_property
     def to_coefficients(self) -> Array:
@@ -39,21 +41,50 @@ class Rows:
         size = self.X.shape[1]
         return np.eye(size) - np.eye(size, 1) * self.mean[:, None]
 
+    @cached_property
+    def _products(self) -> Array | None:
+        """Of each pair of columns, if the cells share them. All their sums are then one product."""
+        if not len(self.X) == 1 < len(self.y) >= self.X.shape[1]:
+            return None
+        return (self.X[0, :, None] * self.X[0]).reshape(-1, self.X.shape[2])
+
+    def weighted_gram(self, weights: Array) -> Array:
+        if self._products is not None:
+            return (weights @ self._products.T).reshape(len(weights), *[self.X.shape[1]] * 2)
+        if not weights.min() >= 0:
+            return (self.X * weights[:, None]) @ self.X.mT
+        scaled = self.X * np.sqrt(weights)[:, None]
+        return scaled @ scaled.mT
+
+    def quadratic(self, matrix: Array) -> Array:
+        """Each row's x' matrix x."""
+        if self._products is not None:
+            return matrix.reshape(len(matrix), len(self._products)) @ self._products
+        return np.einsum("ckn,ckn->cn", self.X, matrix @ self.X)
+
+    def total(self, values: Array) -> Array:
+        """Σ x · value."""
+        return values @ self.X[0].T if len(self.X) == 1 else along(self.X, values)
+
     def take(self, cells: Array) -> "Rows":
-        own = {
-            name: getattr(self, name) for name in ("X", "mean", "y", "weights", "offset", "count")
-        }
-        return replace(self, **{name: v[cells] for name, v in own.items() if len(v) > 1})
+        own = {n: getattr(self, n) for n in ("X", "mean", "y", "weights", "offset", "count")}
+        return replace(self, **{name: v[cells] for name, v in own.items() if len(v) == len(self.y)})
+
+    def only(self, columns: Array) -> "Rows":
+        if len(columns) == self.X.shape[1]:
+            return self
+        return replace(self, X=self.X[:, columns], mean=self.mean[:, columns])
 
     def derivatives(self, theta: Array) -> Derivatives:
-        eta = (theta[:, None] @ self.X)[:, 0] + self.offset
+        """The loss is the cell's total."""
+        eta = theta @ self.X[0] if len(self.X) == 1 else (theta[:, None] @ self.X)[:, 0]
+        eta += self.offset
         if type(self.model) is Linear:
-            residuals = self.y - eta
-            score = residuals * self.weights
-            return Derivatives(score * residuals / 2, score, self.weights, self.weights)
-        y = np.broadcast_to(self.y, eta.shape).ravel()
-        found = self.model.derivatives(y, eta.ravel())
-        return Derivatives(*(values.reshape(eta.shape) * self.weights for values in found))
+            score = (residuals := self.y - eta) * self.weights
+            return Derivatives(np.vecdot(score, residuals) / 2, score, self.weights, self.weights)
+        found = self.model.derivatives(self.y.ravel(), eta.ravel())
+        loss, *others = (values.reshape(eta.shape) for values in found)
+        return Derivatives(np.vecdot(loss, self.weights), *(own * self.weights for own in others))
 
 
 class Fit(NamedTuple):
@@ -65,17 +96,8 @@ class Fit(NamedTuple):
     information: Array
     regular: Array
 
-
-class Sandwich(NamedTuple):
-    """As `ScoreSums`, in whitened coordinates."""
-
-    meat: Array
-    spread: Array = np.empty(0)
-    noise: Array = np.empty(0)
-
-
-def gram(X: Array, weights: Array) -> Array:
-    return (X * weights[:, None]) @ X.mT
+    def whitened(self, gram: Array) -> Array:
+        return self.whiten.mT @ gram @ self.whiten
 
 
 def whitening(hessian: Array, inside: Array) -> Array:
@@ -86,67 +108,74 @@ def whitening(hessian: Array, inside: Array) -> Array:
     return invert_upper(upper_root(own)) * both
 
 
-def fit(rows: Rows, inside: Array, near: Array | None = None) -> Fit:
-    """Of the columns `inside`, from the parameters `near` if there are any."""
+def fit(rows: Rows, inside: Array, near: Array | None = None, gram: Array | None = None) -> Fit:
+    """Of the columns `inside`, from the parameters `near` and the rows' `gram`, if known."""
     if isinstance(rows.model, GLM):
-        theta, regular = _newton(rows, rows.model, inside, near)
-        loss, score, curvature, information = rows.derivatives(theta)
-        whiten = whitening(gram(rows.X, curvature), inside)
+        theta, whiten, (loss, score, _, information), regular = _newton(
+            rows, rows.model, inside, near
+        )
         pearson = np.vecdot(score, score / np.where(information > 0, information, np.inf))
     else:
-        whiten, target = whitening(rows.gram, inside), rows.y - rows.offset
-        centre = _mean(rows, target) * rows.intercept
-        weighted = (target - centre[:, None]) * rows.weights
-        theta = along(whiten, along(whiten.mT, along(rows.X, weighted)))
-        theta[:, 0] += centre
+        whiten, target = (
+            whitening(rows.gram if gram is None else gram, inside),
+            rows.y - rows.offset,
+        )
+        if (theta := near) is None:
+            centre = _mean(rows, target)[:, None] * rows.intercept
+            theta = along(whiten, along(whiten.mT, rows.total((target - centre) * rows.weights)))
+            theta[:, :1] += centre
         loss, score, _, information = rows.derivatives(theta)
-        pearson = 2 * loss.sum(axis=-1)
+        pearson = 2 * loss
         regular = pearson > _PERFECT * np.vecdot(target * rows.weights, target)
     dispersion = pearson / (rows.count - inside.sum(axis=-1))
-    return Fit(theta, whiten, loss.sum(axis=-1), dispersion, score, information, regular)
+    return Fit(theta, whiten, loss, dispersion, score, information, regular)
 
 
 def _mean(rows: Rows, values: Array) -> Array:
     return np.vecdot(values, rows.weights) / rows.weights.sum(axis=-1)
 
 
-def _newton(rows: Rows, model: GLM, inside: Array, near: Array | None) -> tuple[Array, Array]:
-    flat = np.zeros((max(len(rows.y), len(inside)), rows.X.shape[1]))
+def _newton(
+    rows: Rows, model: GLM, inside: Array, near: Array | None
+) -> tuple[Array, Array, Derivatives, Array]:
+    """The parameters; the whitening and the derivatives one slight step before; which settled."""
+    flat = np.zeros((len(rows.y), rows.X.shape[1]))
     if rows.intercept:
         offset = _mean(rows, rows.offset + 0 * rows.y)
         flat[:, 0] = model.family.link(_mean(rows, rows.y)) - offset
-    steps, settled = 0, np.zeros(len(flat), dtype=bool)
+    seen: list[tuple[Array, Derivatives, Array]] = []
+    steps = itertools.count(1)
 
     def attempt(theta: Array) -> Trial:
-        nonlocal steps, settled
-        loss, score, curvature, information = rows.derivatives(theta)
-        hessian = gram(
-            rows.X, np.where((curvature < 0).any(-1, keepdims=True), information, curvature)
-        )
-        finite = np.isfinite(loss := loss.sum(axis=-1)) & np.isfinite(hessian).all(axis=(1, 2))
-        whiten = whitening(np.nan_to_num(hessian), inside & finite[:, None])
-        gradient = along(whiten.mT, np.nan_to_num(along(rows.X, score)))
+        loss, score, curvature, information = found = rows.derivatives(theta)
+        hessian = rows.weighted_gram(curvature)
+        finite = np.isfinite(loss + hessian.sum(axis=(1, 2)))
+        whiten = whitening(hessian, inside & finite[:, None])
+        gradient = along(whiten.mT, np.where(finite[:, None], rows.total(score), 0))
         scale = np.vecdot(score, score) / information.sum(axis=-1)  # about the dispersion
         settled = finite & (np.vecdot(gradient, gradient) <= TOLERANCE * scale)
-        steps += 1
-        if steps > _MOST_STEPS:
+        seen[:] = [(whiten, found, settled)]
+        if next(steps) > _MOST_STEPS:
             return Trial(np.full(len(loss), -np.inf), 0 * theta, True)
         return Trial(np.where(finite, loss, np.nan), along(whiten, gradient), settled)
 
-    theta = descend(attempt, flat if near is None else near, flat)[0]
-    return np.where(settled[:, None], theta, flat), settled
+    return descend(attempt, flat if near is None else near, flat)[0], *seen[0]
 
 
-def sandwich(U: Array, fit: Fit, leverage: bool, contrasts: Array | None = None) -> Sandwich:
-    """`U` are the whitened columns. With `contrasts`, also what the cloud and the tests need."""
-    squares = fit.score**2
-    if not leverage:
-        return Sandwich(gram(U, squares))
-    hat = fit.information * np.einsum("ckn,ckn->cn", U, U)
-    meat = gram(U, squares / np.where(hat < 1 - 1e-9, 1 - hat, np.inf))
-    if contrasts is None:
-        return Sandwich(meat)
-    spread = gram(U, squares + hat * fit.information * fit.dispersion[:, None])
-    shares = contrasts.mT @ U
-    np.square(np.square(shares, out=shares), out=shares)
-    return Sandwich(meat, spread, along(shares, 2 * fit.information**2 * (1 - hat)))
+def meat(rows: Rows, fit: Fit, hat: Array | None = None) -> Array:
+    """As `ScoreSums` has it, but whitened."""
+    left = 1 if hat is None else np.where(hat < 1 - 1e-9, 1 - hat, np.inf)
+    return fit.whitened(rows.weighted_gram(fit.score**2 / left))
+
+
+def with_leverage(rows: Rows, fit: Fit) -> tuple[Array, Array, Array]:
+    """The leverages; the resampled scores' spread; and the part of 1 / ν that each slope owes to
+    the rows' own residuals.
+    """
+    inverse = fit.whiten @ fit.whiten.mT
+    influence = inverse @ rows.X
+    hat = fit.information * np.einsum("ckn,ckn->cn", rows.X, influence)
+    spread = rows.weighted_gram(fit.score**2 + hat * fit.information * fit.dispersion[:, None])
+    np.square(np.square(influence, out=influence), out=influence)
+    noise = along(influence, fit.information**2 * (1 - hat)) / inverse.diagonal(0, 1, 2) ** 2
+    return hat, fit.whitened(spread), noise

@@ -6,7 +6,7 @@ import numpy as np
 
 from dask_evalue.arrays import Array, along, invert_upper, positive_part, variances
 from dask_evalue.batch import series
-from dask_evalue.batch.fits import Fit, Rows, fit, sandwich, whitening
+from dask_evalue.batch.fits import Fit, Rows, fit, meat, whitening, with_leverage
 from dask_evalue.models.linear import Linear
 from dask_evalue.procedure.freedom import pooled_noise
 from dask_evalue.selection import thresholds
@@ -37,35 +37,33 @@ class Refit(NamedTuple):
     regular: Array
 
 
-def full_models(rows: Rows, in_time: bool) -> Full:
+def full_models(rows: Rows, whole: Fit, in_time: bool) -> Full:
     n, size, linear = rows.count, rows.X.shape[1], type(rows.model) is Linear
-    whole = fit(rows, np.ones((1, size), dtype=bool))
-    U, influence = whole.whiten.mT @ rows.X, rows.to_coefficients @ whole.whiten
+    influence = rows.to_coefficients @ whole.whiten
     contrasts = influence.mT / np.linalg.norm(influence.mT, axis=1, keepdims=True)
     freedom, factor = n - size * linear, (n / (n - size))[:, None, None]
     cloud_freedom = test_freedom = np.repeat(1.0 * freedom[:, None], size, axis=1)
 
     few = n < thresholds.AMPLE_ROWS * size
     if linear or few.any():
-        corrected = sandwich(U, whole, True, contrasts)
-        effective = np.clip(
-            1 / (corrected.noise / 2 + pooled_noise(size, n[:, None])), 1, freedom[:, None]
-        )
+        hat, spread, noise = with_leverage(rows, whole)
+        effective = np.clip(1 / (noise + pooled_noise(size, n[:, None])), 1, freedom[:, None])
     if linear:
-        reported, cloud, floor = corrected.meat, corrected.spread, corrected.spread
+        reported, cloud, floor = meat(rows, whole, hat), spread, spread
         cloud_freedom = test_freedom = effective
     else:
-        reported = sandwich(U, whole, False).meat
+        reported = meat(rows, whole)
         cloud = floor = reported * factor
         if few.any():  # HC3, as `infer` has it
-            floor = np.where(few[:, None, None], corrected.spread * factor, cloud)
+            floor = np.where(few[:, None, None], spread * factor, cloud)
             test_freedom = np.where(few[:, None], effective, test_freedom)
 
     wider = series.Widening(0 * cloud, np.full(cloud.shape[:2], np.inf), n < 0, 0 * n)
     if in_time:
-        wider = series.widening(rows, U, whole, contrasts, cloud, freedom)
+        wider = series.widening(rows, whole, contrasts, cloud, freedom)
     root, coefficients = invert_upper(influence), along(rows.to_coefficients, whole.theta)
-    null = fit(rows, np.arange(size)[None] < rows.intercept)
+    empty = rows.only(np.arange(int(rows.intercept)))
+    null = fit(empty, np.ones((1, int(rows.intercept)), dtype=bool))
     return Full(
         *(n, np.broadcast_to(root, cloud.shape), along(root, coefficients), coefficients),
         *(cloud + wider.excess, np.minimum(cloud_freedom, wider.freedom)),
@@ -73,19 +71,25 @@ def full_models(rows: Rows, in_time: bool) -> Full:
         np.minimum(test_freedom, wider.freedom),
         wider.excess,
         wider.found[:, None] & (wider.freedom < thresholds.FEWEST_DEGREES),
-        *(wider.memory, null.loss, whole.regular & null.regular),
+        *(wider.memory, null.loss, null.regular),
     )
 
 
 def refits(rows: Rows, full: Full, inside: Array) -> Refit:
-    root = full.root @ rows.to_coefficients
-    at_full = whitening(root.mT @ root, inside)
+    used = np.flatnonzero(inside.any(axis=0))
+    root, rows, within = (
+        (full.root @ rows.to_coefficients)[:, :, used],
+        rows.only(used),
+        inside[:, used],
+    )
+    at_full = whitening(gram := root.mT @ root, within)
     axes = root @ at_full
-    own: Fit = fit(rows, inside, along(at_full, along(axes.mT, full.response)))
-    # Only as many rows as the largest of the models has columns.
-    order = np.argsort(~inside, axis=-1, kind="stable")[:, None, : inside.sum(axis=-1).max()]
-    whiten, axes = (np.take_along_axis(matrix, order, -1) for matrix in (own.whiten, axes))
-    meat = sandwich(whiten.mT @ rows.X, own, type(rows.model) is Linear).meat
-    spread = variances(meat + axes.mT @ full.excess @ axes, (rows.to_coefficients @ whiten).mT)
+    own = fit(rows, within, along(at_full, along(axes.mT, full.response)), gram)
+    linear = type(rows.model) is Linear
+    hat = own.information * rows.quadratic(own.whiten @ own.whiten.mT) if linear else None
+    covariance = meat(rows, own, hat) + axes.mT @ full.excess @ axes
+    coefficients, spread = np.zeros((2, *inside.shape))
+    coefficients[:, used] = along(rows.to_coefficients, own.theta)
+    spread[:, used] = variances(covariance, (rows.to_coefficients @ own.whiten).mT)
     stderr = np.where(inside, np.sqrt(np.maximum(spread, 0)), np.nan)
-    return Refit(along(rows.to_coefficients, own.theta), stderr, own.loss, own.regular)
+    return Refit(coefficients, stderr, own.loss, own.regular)

@@ -82,11 +82,13 @@ class Reader:
             blocks = self.blocks(plan)
         keep = self._worth_keeping
         if keep or (self._kept is None and any(job.n_slices > 1 for job in jobs)):
-            blocks = [plan.add("read", _same, block) for block in blocks]
+            blocks = plan.over("read", _same, blocks, self.runner.width)
 
         wanted, hold = [], list(blocks) if keep else []
         for job in jobs:
-            total = plan.merged(job.name, _parts(job, plan, blocks, first), job.bulky)
+            total = plan.merged(
+                job.name, _parts(job, plan, blocks, first, self.runner.width), job.bulky
+            )
             if job.n_subsets:
                 hold += [plan.add("subset", _subset, total, first, i) for i in range(job.n_subsets)]
             if job.finish:
@@ -111,12 +113,13 @@ class Reader:
         return self._kept is None and self.small and not (lone and self.runner.client)
 
 
-def _parts(job: Job, plan: Plan, blocks: Sequence[Any], summarised: bool) -> list[TaskRef]:
+def _parts(
+    job: Job, plan: Plan, blocks: Sequence[Any], summarised: bool, threads: int
+) -> list[TaskRef]:
     """The tasks whose results add up to the job's total, in the order of the rows."""
     sums = partial(_summarised_sums if summarised else _sums, job.sums)
     if job.n_slices == 1:
-        shared = plan.share(sums, len(blocks))
-        return [plan.add(job.name, shared, block) for block in blocks]
+        return plan.over(job.name, sums, blocks, threads)
     assert not summarised
     shared = plan.share(partial(_of_slice, sums, job.n_slices), len(blocks) * job.n_slices)
     return [plan.add(job.name, shared, block, i) for block in blocks for i in range(job.n_slices)]
@@ -263,7 +266,7 @@ def _second(function: Callable[[Any], Any], pair: tuple[Any, Any]) -> tuple[Any,
 
 def _subset(total: Any, summarised: bool, index: int) -> Block | None:
     pair = total[1] if summarised else total
-    return pair and pair[1][index]
+    return Block.merge(*pair[1][index]) if pair and pair[1][index] else None
 
 
 def _whole_tile(sums: Callable[..., Any], per_column: Array, beside: Array, block: Block) -> Any:

@@ -6,12 +6,15 @@ from typing import Any
 
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dask_evalue.arrays import merge_all
+from dask_evalue.arrays import cut, merge_all
+from dask_evalue.execution.folding import fold
 from dask_evalue.execution.process import run_tuned
 
 _FAN_IN = 4
 _BAR_STEPS = 128
 _COPIES = 64
+_TASKS_FOR_A_THREAD = 16
+_FEWEST_FOLDS = 256  # so that workers that are still queueing will find some
 
 
 class Plan:
@@ -19,6 +22,7 @@ class Plan:
         self.stage, self.inputs = stage, inputs or {}
         self.tasks: dict[Any, Any] = {}  # each after those that it depends on
         self.milestones: list[Any] = []  # keys that a progress bar counts
+        self._folded: set[Any] = set()  # inputs that tasks have taken in
         self._token = uuid.uuid4().hex
 
     def name(self, prefix: str) -> str:
@@ -39,6 +43,22 @@ class Plan:
         key = (self.name("parameters"), len(self.tasks))
         self.tasks[key] = DataNode(key, function)
         return TaskRef(key)
+
+    @property
+    def graph(self) -> dict[Any, Any]:
+        return {k: v for k, v in self.inputs.items() if k not in self._folded} | self.tasks
+
+    def over(
+        self, name: str, function: Callable[[Any], Any], nodes: Sequence[Any], threads: int
+    ) -> list[TaskRef]:
+        """Tasks whose results add up to those of `function` on each of `nodes`, in their order."""
+        most = max(_TASKS_FOR_A_THREAD * threads, _FEWEST_FOLDS)
+        shared = self.share(function, min(len(nodes), most))
+        if len(nodes) <= most:
+            return [self.add(name, shared, node) for node in nodes]
+        folds, taken = fold(cut(nodes, most), self.inputs)
+        self._folded |= taken
+        return [self.add(name, own, shared, *map(TaskRef, own.needs)) for own in folds]
 
     def merged(self, name: str, parts: Sequence[TaskRef], bulky: bool = False) -> TaskRef:
         """Merge in a tree, in order. All a task's parts wait in memory: bulky ones go by twos."""

@@ -10,7 +10,7 @@ from typing import Any
 from dask_evalue.execution import blas
 from dask_evalue.execution.allocator import reuse_memory
 
-_lock = threading.Lock()
+_lock, _thread = threading.Lock(), threading.local()
 _users, _last_use = 0, 0.0
 _settings = ExitStack()
 
@@ -27,10 +27,12 @@ def tuned_process() -> Iterator[None]:
             _settings.enter_context(blas.limit_process())
         _users += 1
     reuse_memory(_idle_for)
+    before, _thread.tuned = getattr(_thread, "tuned", False), True
     try:
         with blas.limit_thread():
             yield
     finally:
+        _thread.tuned = before
         with _lock:
             _users, _last_use = _users - 1, time.monotonic()
             if not _users:
@@ -38,6 +40,8 @@ def tuned_process() -> Iterator[None]:
 
 
 def run_tuned(function: Callable[..., Any], *arguments: Any) -> Any:
+    if getattr(_thread, "tuned", False):
+        return function(*arguments)
     with tuned_process():
         return function(*arguments)
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 import dask
 import dask.threaded
 from dask.base import get_scheduler
+from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, TaskRef
 
@@ -84,8 +85,7 @@ class Runner:
 
     def scan(self, stage: str, partitions: Partitions, look: Callable[[Piece], Any]) -> Any:
         plan = Plan(stage, partitions.graph)
-        shared = plan.share(look, len(partitions.nodes))
-        parts = [plan.add(stage, shared, node) for node in partitions.nodes]
+        parts = plan.over(stage, look, partitions.nodes, self.width)
         return self.run(plan, [plan.merged(stage, parts)])[0][0]
 
     def map(self, stage: str, function: Callable[..., Any], jobs: Sequence[tuple]) -> list[Any]:
@@ -101,12 +101,15 @@ class Runner:
     def execute(
         self, plan: Plan, wanted: Sequence[TaskRef], hold: Sequence[TaskRef]
     ) -> tuple[list[Any], list[Any]]:
-        graph = {**plan.inputs, **plan.tasks}
+        graph = plan.graph
         keys = [node.key for node in (*wanted, *hold)]
         self.progress.start(plan.stage, len(plan.milestones))
         if self.client is not None:
             return self._on_cluster(graph, keys, len(wanted), plan.milestones)
-        get = self.scheduler or (dask.get if len(plan.milestones) == 1 else dask.threaded.get)
+        lone = self.scheduler is None and len(plan.milestones) == 1
+        if lone and not (plan.inputs or self.progress.enabled or Callback.active):
+            return _in_place(plan, wanted, hold)
+        get = self.scheduler or (dask.get if lone else dask.threaded.get)
         if self.progress.enabled:
             with self._counting(set(plan.milestones)):
                 values = get(graph, keys)
@@ -115,8 +118,6 @@ class Runner:
         return list(values[: len(wanted)]), [DataNode(None, v) for v in values[len(wanted) :]]
 
     def _counting(self, milestones: set[Any]) -> Any:
-        from dask.callbacks import Callback
-
         return Callback(posttask=lambda key, *_: self.progress.step() if key in milestones else 0)
 
     def _on_cluster(
@@ -164,7 +165,13 @@ class InPlace(Runner):
     def execute(
         self, plan: Plan, wanted: Sequence[TaskRef], hold: Sequence[TaskRef]
     ) -> tuple[list[Any], list[Any]]:
-        values: dict[Any, Any] = {}
-        for key, task in plan.tasks.items():
-            values[key] = task(values)
-        return [values[n.key] for n in wanted], [DataNode(None, values[n.key]) for n in hold]
+        return _in_place(plan, wanted, hold)
+
+
+def _in_place(
+    plan: Plan, wanted: Sequence[TaskRef], hold: Sequence[TaskRef]
+) -> tuple[list[Any], list[Any]]:
+    values: dict[Any, Any] = {}
+    for key, task in plan.tasks.items():
+        values[key] = task(values)
+    return [values[n.key] for n in wanted], [DataNode(None, values[n.key]) for n in hold]

@@ -67,6 +67,8 @@ class GLM(Smooth):
 
     def derivatives(self, y: Array, eta: Array) -> Derivatives:
         link, variance = self.family.link, self.family.variance
+        if (type(self.family).__name__, type(link).__name__) == ("Binomial", "Logit"):
+            return _logistic(y, eta)
         with np.errstate(over="ignore"):  # a separated logit overflows on its way to 0
             mean = link.inverse(eta)
         loss = self.family.resid_dev(y, mean) ** 2 / 2
@@ -151,3 +153,16 @@ class GLM(Smooth):
             _, score, _, information = map(block.weighted, self.derivatives(block.y, eta))
             eta = eta if block.offset is None else eta - block.offset
             return weighted_gram(X, information), (information * eta + score) @ X
+
+
+def _logistic(y: Array, eta: Array) -> Derivatives:
+    """With one exponential and one logarithm, where statsmodels takes several times as long."""
+    small = np.exp(-abs(eta))
+    likelier = 1 / (1 + small)
+    loss, rarer = np.maximum(eta, 0) - y * eta - np.log(likelier), small * likelier
+    if len(between := np.flatnonzero((y > 0) & (y < 1))):
+        loss[between] -= special.entr(y[between]) + special.entr(1 - y[between])
+    information = rarer * likelier
+    return Derivatives(
+        loss, y - ~np.signbit(eta) + np.copysign(rarer, eta), information, information
+    )

@@ -28,11 +28,21 @@ class Moments:
 
     @classmethod
     def of(cls, block: Block) -> "Moments":
-        origin = _rough_mean(block)
+        origin, spread = _rough_moments(block)
         sums = np.zeros((len(origin) + 1,) * 2)
+        # Columns whose means are within their spread lose a bit at most, and need not be copied.
+        plain = (
+            block.weights is None and block.X.dtype == float and (abs(origin) <= spread)[:-1].all()
+        )
+        origin[:-1] *= not plain
         for tile in block.tiles():
-            columns = _shifted(tile, origin)
-            sums += columns.T @ columns
+            if plain:
+                rest = np.array([tile.target - origin[-1], np.ones(len(tile))])
+                sums[:-2, :-2] += tile.X.T @ tile.X
+                sums[-2:] += np.hstack([rest @ tile.X, rest @ rest.T])
+            else:
+                sums += (columns := _shifted(tile, origin)).T @ columns
+        sums[:-2, -2:] = sums[-2:, :-2].T
         weight, shift = sums[-1, -1], sums[-1, :-1] / sums[-1, -1]
         gram = sums[:-1, :-1] - weight * np.outer(shift, shift)
         return cls(len(block), weight, origin, shift, gram)
@@ -69,9 +79,12 @@ def _r_factor(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _rough_mean(block: Block) -> Array:
+def _rough_moments(block: Block) -> tuple[Array, Array]:
+    """Of [X y]: the mean, and the median distance from it."""
     sample = block.take(slice(None, None, max(1, len(block) // 64)))
-    return np.average(np.column_stack([sample.X, sample.target]), axis=0, weights=sample.weights)
+    values = np.column_stack([sample.X, sample.target])
+    mean = np.average(values, axis=0, weights=sample.weights)
+    return mean, np.sort(abs(values - mean), axis=0)[len(values) // 2]
 
 
 def _shifted(block: Block, origin: Array) -> Array:

@@ -10,6 +10,7 @@ from dask_evalue.design.protocol import Layout
 from dask_evalue.errors import Limits, TooFewRowsError
 from dask_evalue.models.moments import Moments
 from dask_evalue.options import Options
+from dask_evalue.procedure import one_pass
 from dask_evalue.procedure.dependence import first_sums
 from dask_evalue.procedure.folds import Folds
 from dask_evalue.procedure.passes import Passes, Subsets, both
@@ -86,6 +87,8 @@ def _first_pass(problem: Problem, rows: Passes, width: int) -> FirstPass:
         size = width + problem.layout.intercept
         sampler = options.bootstrap.sampler(max(rows.count(), 1), size, options.random_state)
         return rows.gather("moments", sampler, sums)
+    if own := one_pass.sampler(problem, rows, width):
+        return rows.gather("moments", own, sums)
     return rows.total("moments", sums), None
 
 

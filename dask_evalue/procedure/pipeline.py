@@ -15,6 +15,7 @@ from dask_evalue.procedure.dependence import Dependence, Search
 from dask_evalue.procedure.expansion_point import Points, needs_points
 from dask_evalue.procedure.fitting import screen_and_fit
 from dask_evalue.procedure.freedom import Freedom
+from dask_evalue.procedure.one_pass import trusted_sample
 from dask_evalue.procedure.passes import Passes, Subsets
 from dask_evalue.procedure.problem import FullFit, Problem
 from dask_evalue.procedure.refitting import refit
@@ -117,6 +118,8 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Re
         n_given = units.count if units.kind == "groups" else rows.count()
         sampler = options.bootstrap.sampler(n_given, full.estimate.basis.size, options.random_state)
         subsets = units.rows.gather("subsets", sampler)[1]
+    elif not isinstance(options.bootstrap, BLB):
+        subsets = None if units.scorer.leverage else trusted_sample(full, subsets)
 
     points = Points(full) if needs_points(full, units) else None
     first = None

@@ -58,7 +58,9 @@ def draw(units: Units, options: Options, subsets: Subsets | None, beside: Sums =
     by_group = units.kind == "groups"
     if name == "normal":
         sums, along = None, None
-        if units.kind != "model covariance":
+        if subsets is not None:
+            sums = score_sums(units, subsets)
+        elif units.kind != "model covariance":
             own = units.scorer.group_sums if by_group else units.scorer.sums
             total, along = units.rows.total("replicates", partial(both, own, beside), by_group)
             sums = units.scorer.of_groups(total) if by_group else total

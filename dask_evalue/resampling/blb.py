@@ -49,14 +49,15 @@ class Sampler:
     count: int
     seed: int
 
-    def __call__(self, block: Block) -> tuple[Block | None, ...]:
+    def __call__(self, block: Block) -> tuple[list[Block], ...]:
+        """Each subset's rows, in a list, so that merging copies none."""
         per_deal = int(1 / self.share)
-        subsets: list[Block | None] = []
+        subsets: list[list[Block]] = []
         for deal in range(-(-self.count // per_deal)):
             wanted = min(per_deal, self.count - len(subsets))
             lots = uniform(unit_keys(block.units, self.seed, f"deal {deal}"))
             drawn = np.flatnonzero(lots < wanted * self.share)
             hands = (lots[drawn] / self.share).astype(int)
             members = (drawn[hands == hand] for hand in range(wanted))
-            subsets += [block.take(rows) if len(rows) else None for rows in members]
+            subsets += [[block.take(rows)] if len(rows) else [] for rows in members]
         return tuple(subsets)

@@ -28,24 +28,28 @@ def eligible(expansion: Expansion, rule: Rule, model: Terms, terms: Iterable[int
 def depths(expansion: Expansion, model: Terms, taus: Mapping[int, float]) -> tuple[Array, Array]:
     """By (term, replicate): the depth without the term, and with it."""
     basis, axes, outside = _axes(expansion, model, [expansion.term_columns[t][0] for t in taus])
-    size, count = len(basis), expansion.deviations.shape[2]
-    both = np.concatenate([basis, axes]) @ expansion.deviations[0].reshape(2 * count, -1).T
-    centre = both[:, :count].sum(axis=1) / count
-    both -= centre[:, None]
-    reference, points = both[:, :count], both[:, count:]
-    covariance = reference[:size] @ reference.T / (count - 1)
-    spread = np.sqrt(np.vecdot(reference[size:], reference[size:]) / (count - 1))
+    size, count, axes = len(basis), expansion.deviations.shape[2], np.concatenate([basis, axes])
+    reference, points = expansion.deviations[0]
+    centre = np.ones(count) @ reference / count
+    covariance = (reference.T @ reference - count * np.outer(centre, centre)) / (count - 1)
+    covariance = axes @ covariance @ axes.T
+    spread = np.sqrt(covariance.diagonal()[size:])
 
-    whiten = invert_upper(upper_root(covariance[:, :size])).T
-    whitened, u = whiten @ points[:size], points[size:] / spread[:, None]
-    loadings = (whiten @ covariance[:, size:] / spread).T[outside]
-    u_zero = (axes @ expansion.response / list(taus.values()) + centre[size:]) / spread
+    whiten = invert_upper(upper_root(covariance[:size, :size])).T
+    loadings = (whiten @ covariance[:size, size:] / spread).T[outside]
+    model_axes, own_axes = whiten @ axes[:size], axes[size:] / spread[:, None]
+    new_axes = own_axes[outside] - loadings @ model_axes
+    new_axes /= np.sqrt(1 - np.vecdot(loadings, loadings))[:, None]
+    squares = np.concatenate([model_axes, own_axes, new_axes]) @ (points - centre).T
+    whitened, u, new = np.split(np.square(squares, out=squares), [size, len(axes)])
+    u_zero = own_axes @ expansion.response / list(taus.values()) + own_axes @ centre
 
     with_term = np.empty_like(u)  # 1 + d²
-    with_term[:] = 1 + np.einsum("ir,ir->r", whitened, whitened)
-    new = u[outside] - loadings @ whitened
-    with_term[outside] += new**2 / (1 - np.vecdot(loadings, loadings))[:, None]
-    return 1 / (with_term - u**2 + u_zero[:, None] ** 2), 1 / with_term
+    with_term[:] = 1 + whitened.sum(axis=0)
+    with_term[outside] += new
+    np.subtract(with_term, u, out=u)
+    u += u_zero[:, None] ** 2
+    return np.reciprocal(u, out=u), np.reciprocal(with_term, out=with_term)
 
 
 def _axes(expansion: Expansion, model: Terms, columns: list[int]) -> tuple[Array, Array, Array]:

@@ -30,15 +30,16 @@ def stability(expansion: Expansion, terms: Terms, scale: Scale, stepwise: bool) 
     covariance = sweep.axes @ expansion.covariance @ sweep.axes.T
     size = int(sweep.inside.sum())
 
-    chosen = np.empty((expansion.n_terms, effects.shape[1]), dtype=bool)
-    for term, own in enumerate(expansion.term_columns):
+    dimensions = (size + sweep.widths * ~sweep.inside[sweep.first]).tolist()
+    cuts = np.array(list(map(scale.cut, dimensions))) * expansion.tau_factors
+    hurdles = cuts * np.sqrt(covariance.diagonal()[sweep.first])
+    chosen = abs(effects[sweep.first]) > hurdles[:, None]
+    for term in np.flatnonzero(sweep.widths > 1).tolist():
+        own = expansion.term_columns[term]
         spread = np.sqrt(covariance[own, own])[:, None]
-        wald = (effects[own] / spread) ** 2
-        if len(own) > 1:
-            correlation = covariance[np.ix_(own, own)] / spread / spread.T
-            wald = effects[own] / spread * np.linalg.lstsq(correlation, effects[own] / spread)[0]
-        cut = scale.cut(size + len(own) * (term not in sweep.terms)) * expansion.tau_factors[term]
-        chosen[term] = wald.mean(axis=0) > cut**2
+        correlation = covariance[np.ix_(own, own)] / spread / spread.T
+        wald = effects[own] / spread * np.linalg.lstsq(correlation, effects[own] / spread)[0]
+        chosen[term] = wald.mean(axis=0) > cuts[term] ** 2
 
     if stepwise:
         stand_ins = _contest_places(sweep, effects, covariance, scale.cut(size), chosen)
@@ -47,8 +48,9 @@ def stability(expansion: Expansion, terms: Terms, scale: Scale, stepwise: bool) 
         pairs = np.argwhere(abs(covariance) > _INSEPARABLE * np.outer(spread, spread))
         stand_ins = sorted({(a, b) for a, b in expansion.owners[pairs].tolist() if a < b})
     for term, parents in enumerate(expansion.parents):
-        chosen[list(parents)] |= chosen[term]
-    return Stability(chosen.mean(axis=1), stand_ins)
+        if parents:
+            chosen[list(parents)] |= chosen[term]
+    return Stability(np.count_nonzero(chosen, axis=1) / chosen.shape[1], stand_ins)
 
 
 def _contest_places(
@@ -61,12 +63,18 @@ def _contest_places(
     outside = [t for t in narrow if t not in sweep.terms and expansion.parents[t] <= sweep.terms]
     rivals = np.array(expansion.columns(outside), dtype=int)
     lengths = np.einsum("ij,ij->i", sweep.axes, sweep.axes)
+    least, most = (sizes := abs(effects)).min(axis=1), sizes.max(axis=1)
     for term in (t for t in narrow if t in sweep.terms and len(rivals)):
         (own,) = expansion.term_columns[term]
         # With `own` out, a rival's axis gains this multiple of own's.
         mix = sweep.design[rivals] @ sweep.axes[own] / lengths[own]
+        joint = lengths[rivals] + mix**2 * lengths[own]
+        if (
+            (most[rivals] + abs(mix) * most[own]) ** 2 / joint <= least[own] ** 2 / lengths[own]
+        ).all():
+            continue  # no rival's best replicate comes up to this term's worst
         mixed = effects[rivals] + np.outer(mix, effects[own])
-        gains = mixed**2 / (lengths[rivals] + mix**2 * lengths[own])[:, None]
+        gains = mixed**2 / joint[:, None]
         replicates = np.flatnonzero(gains.max(axis=0) > effects[own] ** 2 / lengths[own])
         winners = gains[:, replicates].argmax(axis=0)
         variances = covariance[rivals, rivals] + mix * (

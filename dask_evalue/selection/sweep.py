@@ -29,7 +29,7 @@ class Sweep:
         self.explained = expansion.response @ expansion.response * full
         self.widths = np.bincount(expansion.owners)
         self._hurdles = self.widths * expansion.tau_factors**2
-        self._first = np.array([columns[0] for columns in expansion.term_columns])
+        self.first = np.array([columns[0] for columns in expansion.term_columns])
         self._wide = np.flatnonzero(self.widths > 1).tolist()
         for term in sorted(terms - self.terms):
             self.toggle(term)
@@ -84,7 +84,7 @@ class Sweep:
     def _wald(self, images: Array) -> Array:
         axes, effects = self.axes, self.state[:, -1]
         variances = np.maximum(np.vecdot(axes, images), 1e-150)
-        statistics = (effects**2 / variances)[self._first]
+        statistics = (effects**2 / variances)[self.first]
         for term in self._wide:
             own = self.expansion.term_columns[term]
             scales = variances[own] ** -0.5

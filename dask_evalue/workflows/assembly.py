@@ -1,7 +1,8 @@
 """From a resampled fit and its selection to the result that users see."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from importlib import metadata
 from typing import Any
 
@@ -80,20 +81,23 @@ def assemble(analysis: Analysis, choice: Choice, design: Design, summary: DataSu
         selected_random=[
             term for structure in full.problem.structures for term in structure.written
         ],
-        _tested=_tested(analysis, table, design),
+        _tested=_tested(analysis, selection, design),
     )
 
 
-def _tested(analysis: Analysis, table: pd.DataFrame, design: Design) -> Tested:
+def _tested(analysis: Analysis, selection: Selection, design: Design) -> Tested:
     full, tests, family = analysis.found.full, analysis.inference, analysis.family
-    names, chosen = full.problem.layout.terms, table["selected"].to_numpy()
+    names = full.problem.layout.terms
+    chosen = np.zeros(len(names), dtype=bool)
+    chosen[analysis.found.selected_terms(selection)] = True
     selected = analysis.selected_sets(chosen)
     members = {name: [names[term] for term in terms] for name, terms in analysis.sets.items()}
     sets, order = (
         Tested.table(members, family.sets, selected, *analysis.best_of_sets),
         np.argsort(full.places(full.estimate)),
     )
-    dependence = _dependence(analysis.found, design.axes, table["n_effective"])
+    n_effective = full.least_by_term(analysis.found.n_effective).tolist()
+    dependence = _dependence(analysis.found, design.axes, zip(names, n_effective, strict=True))
     if tests is None:
         return Tested(sets, dependence, None, None)
     return Tested(
@@ -101,7 +105,9 @@ def _tested(analysis: Analysis, table: pd.DataFrame, design: Design) -> Tested:
     )
 
 
-def _dependence(found: ResampledFit, axes: Axes, n_effective: pd.Series) -> dict[str, Any]:
+def _dependence(
+    found: ResampledFit, axes: Axes, n_effective: Iterable[tuple[str, float]]
+) -> dict[str, Any]:
     seen, time = found.dependence, axes.time
     dated = time is not None and time.kind == "date" and not time.part
     reach = seen.reach if seen else Reach()
@@ -115,7 +121,7 @@ def _dependence(found: ResampledFit, axes: Axes, n_effective: pd.Series) -> dict
         "time_unit": time and ("days" if dated else "as given"),
         "memory": None if reach.memory is None else float(reach.memory * reach.step),
         "range_km": reach.range,
-        "n_effective": n_effective.dropna().to_dict(),
+        "n_effective": {term: n for term, n in n_effective if not np.isnan(n)},
     }
 
 
@@ -155,21 +161,21 @@ def _table(analysis: Analysis, selection: Selection, fit: Fit) -> pd.DataFrame:
         "tau": by_term(selection.tau),
         "stability": by_term(share),
         "stands_in_for": [", ".join(names) for names in rivals],
-        "coef": _of_terms(fit.coef, layout),
-        "stderr": _of_terms(fit.stderr, layout),
+        **_of_terms(fit, layout),
         "pvalue": analysis.pvalues,
         "cut": by_term(selection.cut),
         "n_effective": full.least_by_term(found.n_effective),
     }
-    return pd.DataFrame(columns, index=pd.Index(layout.terms, name="term"))
+    return pd.DataFrame(columns, index=_index(tuple(layout.terms), "term").view(), copy=False)
 
 
-def _of_terms(by_column: pd.Series, layout: Layout) -> Array:
+def _of_terms(fit: Fit, layout: Layout) -> dict[str, Array]:
     """NaN for a term that is not in the fit, or that has several columns."""
-    known, values = by_column.to_dict(), np.full(len(layout.terms), np.nan)
+    known = {name: place for place, name in enumerate(fit.coef.index.tolist())}
+    places = np.full(len(layout.terms), -1)
     for column in np.flatnonzero(np.bincount(layout.owners)[layout.owners] == 1).tolist():
-        values[layout.owners[column]] = known.get(layout.columns[column], np.nan)
-    return values
+        places[layout.owners[column]] = known.get(layout.columns[column], -1)
+    return {n: np.append(getattr(fit, n).to_numpy(), np.nan)[places] for n in ("coef", "stderr")}
 
 
 def _path(found: ResampledFit, choice: Choice) -> pd.DataFrame:
@@ -187,7 +193,7 @@ def _fit(full: FullFit, errors: Errors, design: Design, summary: DataSummary) ->
     estimate, basis, places = errors.estimate, errors.estimate.basis, full.places(errors.estimate)
     names, order = full.problem.naming.names(design.layout.columns), np.argsort(places)
     index, covariance = (
-        pd.Index([names[i] for i in places[order]]),
+        _index(tuple(names[i] for i in places[order])).view(),
         errors.covariance[order][:, order],
     )
     fit = Fit(
@@ -239,6 +245,12 @@ def _predictor(found: ResampledFit, design: Design, summary: DataSummary) -> Pre
     return Predictor(
         replace(FormulaModel.of(design, options.match), encoder=encoder), link, needs_offset
     )
+
+
+@lru_cache(maxsize=16)
+def _index(labels: tuple[str, ...], name: str | None = None) -> pd.Index:
+    """pandas takes longer to make one than a small model takes to fit."""
+    return pd.Index(labels, name=name)
 
 
 @cache

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from dask_evalue.arrays import Array
-from dask_evalue.batch.fits import Rows, whitening
+from dask_evalue.batch.fits import Rows, fit, whitening
 from dask_evalue.batch.models import Full, full_models
 from dask_evalue.design.cells import Cells
 from dask_evalue.errors import DataError
@@ -22,9 +22,9 @@ from dask_evalue.selection import neighbours, thresholds
 from dask_evalue.workflows.batch_outputs import Batch
 from dask_evalue.workflows.cells import Outputs, Selector
 
-_VALUES_TO_BUILD = 2**21  # of the design, at once
-_VALUES_TO_FIT = 2**18  # the same, so that the sums' temporaries stay in the processor's cache
-_MOST_CELLS_TO_FIT = 64
+_VALUES_TO_BUILD = 2**22  # of the design, at once
+_VALUES_TO_FIT = 2**19  # the same, so that temporaries stay in the processor's cache
+_MOST_CELLS_TO_FIT = 128
 _MOST_INFLATION = 1e4  # of a variance; beyond it, normal equations would lose too many digits
 
 
@@ -109,14 +109,24 @@ def _in_batches(selector: Selector, cells: Cells) -> Iterator[Outputs]:
         columns = np.concatenate([np.flatnonzero(pattern & own) for own in (forced, ~forced)])
         batch = Batch(selector, cells, columns, int(np.sum(pattern & ~forced)), in_time)
         members = np.flatnonzero(regular & (varying == pattern).all(axis=1))
+        everything = np.ones((1, len(columns) + layout.intercept), dtype=bool)
         fitted: list[tuple[Array, Rows, Full]] = []
         for own in _alike(cells.counts[members], len(columns) + 1):
             with suppress(np.linalg.LinAlgError):
                 rows = _stack(selector, cells, members[own], columns)
-                if (clear := _well_posed(rows, storage, members[own], columns)).any():
-                    rows = rows if clear.all() else rows.take(np.flatnonzero(clear))
-                    fitted.append((members[own][clear], rows, full_models(rows, in_time)))
+                own, rows = _only(
+                    members[own], rows, _well_posed(rows, storage, members[own], columns)
+                )
+                while len(own) and not (whole := fit(rows, everything)).regular.all():
+                    own, rows = _only(own, rows, whole.regular)
+                if len(own):
+                    fitted.append((own, rows, full_models(rows, whole, in_time)))
         yield from batch.outputs(fitted)
+
+
+def _only(cells: Array, rows: Rows, kept: Array) -> tuple[Array, Rows]:
+    kept = np.broadcast_to(kept, cells.shape)
+    return cells[kept], rows if kept.all() else rows.take(np.flatnonzero(kept))
 
 
 def _regular(selector: Selector, cells: Cells) -> Array:
@@ -162,10 +172,13 @@ def _stack(selector: Selector, cells: Cells, own: Array, columns: Array) -> Rows
     if intercept:
         X[:, 0], mean[:, 1:] = 1, np.vecdot(stored, weights[:, None]) / weights.sum(1)[:, None]
     np.subtract(stored, mean[:, intercept:, None], out=X[:, intercept:])
+    for own_columns, count in zip(X, counts.tolist(), strict=False):
+        own_columns[:, count:] = 0
     offset = np.zeros((1, 1)) if block.offset is None else cells.stacked(block.offset, own)
     model = selector.problem.family
     assert isinstance(model, Linear | GLM)
-    return Rows(model, intercept, X, mean, cells.stacked(block.y, own), weights, offset, counts)
+    y, weighted = cells.stacked(block.y, own), block.weights is not None
+    return Rows(model, intercept, weighted, X, mean, y, weights, offset, counts)
 
 
 def _well_posed(rows: Rows, storage: Storage, own: Array, columns: Array) -> Array:

@@ -89,7 +89,7 @@ def select_by(
         length = time_block if isinstance(time_block, int) else None
         selector = Selector(design.builder, problem, length, in_order, _sets(design, table, by))
         if tiled:
-            tasks = _over_tiles(selector, table, binding, by)
+            tasks = _over_tiles(selector, table, binding, by, runner)
         else:
             grid = regrouping.find_grid(grouping, partitions, runner)
             plan, batches = Plan(_STAGE, partitions.graph), grid.batches(len(names), runner.width)
@@ -175,10 +175,12 @@ def _sets(design: FormulaDesign, table: Table, by: list[str]) -> Sets:
     return find_sets(layout, np.array(list(used)), gram)
 
 
-def _over_tiles(selector: Selector, table: Table, binding: Binding, by: list[str]) -> Tasks:
+def _over_tiles(
+    selector: Selector, table: Table, binding: Binding, by: list[str], runner: Runner
+) -> Tasks:
     assert isinstance(table, ArchiveTable)
     dataset = table.dataset
-    tiles = table.tiles(binding.columns, by, regrouping.CELLS_PER_TASK)
+    tiles = table.tiles(binding.columns, by, regrouping.CELLS_PER_TASK, runner.client is not None)
     if len(tiles.rest) != 1 and not binding.axes.time:
         if selector.time_block:
             raise ValueError(f"time_block needs a time among each cell's dimensions, {tiles.rest}.")
@@ -214,7 +216,7 @@ def _dataset(
         levels = plan.add("levels", partial(cells.map_levels, selector), *gathered)
         pick = plan.share(partial(cells.pick, selector), len(results))
         results = {index: plan.add("pick", pick, levels, node) for index, node in results.items()}
-    graph = {**plan.inputs, **plan.tasks}
+    graph = plan.graph
     if eager:  # a bar can follow only work that is being done
         plan.milestones = counted
         values = runner.execute(plan, list(results.values()), ())[0]

@@ -27,7 +27,8 @@ from dask_evalue.formula.history import (
     split_keys,
 )
 from dask_evalue.io.archive.mosaic import Region
-from dask_evalue.io.archive.table import ArchiveTable, Slicer
+from dask_evalue.io.archive.slicer import Slicer
+from dask_evalue.io.archive.table import ArchiveTable
 from dask_evalue.io.archive.values import Block, Field
 from dask_evalue.io.nodes import array_node
 from dask_evalue.io.table import clock_key

@@ -17,7 +17,7 @@ def plan(
     rank = max((variable.ndim for variable in variables), default=0)
     # Variables on fewer dimensions are small, so reading their chunks twice costs little.
     large = [variable for variable in variables if variable.ndim == rank]
-    stored = [_chunk_shape(variable) for variable in large]
+    stored = [chunk_shape(variable) for variable in large]
     block = {
         dim: max(size, 1) if dim in whole else _unit([c.get(dim, 1) for c in stored], size)
         for dim, size in sizes.items()
@@ -37,7 +37,7 @@ def plan(
     return {dim: _lengths(large, dim, sizes[dim], block[dim]) for dim in sizes}
 
 
-def _chunk_shape(variable: xr.Variable) -> Lengths:
+def chunk_shape(variable: xr.Variable) -> Lengths:
     chunks = variable.chunksizes or variable.encoding.get("preferred_chunks", {})
     return {
         dim: max(1, min(size, int(np.max(chunks.get(dim, 1)))))
@@ -49,6 +49,13 @@ def _unit(chunks: Sequence[int], size: int) -> int:
     """A length that cuts no variable's chunks if that is not much longer, else the longest."""
     common, longest = min(math.lcm(*chunks), max(size, 1)), max(chunks, default=1)
     return common if common <= 4 * longest else longest
+
+
+def rereads(variables: Sequence[xr.Variable], chunks: Mapping[Hashable, tuple[int, ...]]) -> float:
+    """How many times blocks of these lengths would decode the worst of the large variables."""
+    block = {dim: max(*lengths, 1) for dim, lengths in chunks.items()}
+    large = [v for v in variables if set(v.dims) == set(block)]
+    return max((_rereads([chunk_shape(variable)], block) for variable in large), default=1)
 
 
 def _rereads(stored: Sequence[Mapping[Hashable, int]], block: Lengths) -> float:
@@ -63,10 +70,10 @@ def _lengths(
     if size <= target:
         return (size,)
     holders = [variable for variable in variables if dim in variable.dims]
-    lead = max(holders, key=lambda variable: _chunk_shape(variable)[dim], default=None)
+    lead = max(holders, key=lambda variable: chunk_shape(variable)[dim], default=None)
     if lead is None:
         return _regular(size, target)
-    chunks = lead.chunksizes.get(dim) or _regular(size, max(target, _chunk_shape(lead)[dim]))
+    chunks = lead.chunksizes.get(dim) or _regular(size, max(target, chunk_shape(lead)[dim]))
     lengths: list[int] = []
     for chunk in filter(None, chunks):
         if lengths and lengths[-1] + chunk <= target:

@@ -3,21 +3,21 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import psutil
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
 
 from dask_evalue.errors import listing, warn
 from dask_evalue.io.archive import checks, conventions
-from dask_evalue.io.archive.blocks import plan
-from dask_evalue.io.archive.mosaic import Mosaic, Region
+from dask_evalue.io.archive.blocks import plan, rereads
+from dask_evalue.io.archive.mosaic import Mosaic
+from dask_evalue.io.archive.slicer import Slicer
 from dask_evalue.io.archive.values import Block, Field, load, local_clock
 from dask_evalue.io.frames import describe, refuse_duplicates
 from dask_evalue.io.table import Column, Partitions, clock_key
@@ -109,10 +109,14 @@ class ArchiveTable:
         lengths = [math.prod(block.shape) for block in blocks.values()]
         return Partitions(nodes, slicer.graph(), lengths, grid=dict(zip(dims, chunks, strict=True)))
 
-    def tiles(self, names: Sequence[str], by: Sequence[str], most_cells: int = 256) -> Tiles:
+    def tiles(
+        self, names: Sequence[str], by: Sequence[str], most_cells: int = 256, shuffles: bool = False
+    ) -> Tiles:
         """Cut along the dimensions `by` only, so that a cell's rows stay together.
 
-        `most_cells` keeps short series from putting a whole archive into one task.
+        `most_cells` keeps short series from putting a whole archive into one task. Chunks that each
+        hold a little of many cells are dealt out first: by a cluster, if it `shuffles`, and
+        otherwise in memory, if there is room.
         """
         if len(set(by)) < len(by) or not set(by) <= set(self.dataset.dims):
             raise ValueError(
@@ -123,7 +127,12 @@ class ArchiveTable:
         most_rows = most_cells * math.prod(self.dataset.sizes[dim] for dim in rest)
         variables = self.variables(names)
         blocks, chunks = self._blocks(variables, [*by, *rest], rest, most_rows)
-        slicer = self._slicer(variables)
+        slicer, dims = self._slicer(variables), [*by, *rest]
+        stored = [self._planned(name) for name in names]
+        roomy = 4 * sum(variable.nbytes for variable in stored) < psutil.virtual_memory().available
+        if rereads(stored, dict(zip(dims, chunks, strict=True))) > 2 and (shuffles or roomy):
+            blocks, chunks = self._blocks(variables, dims, rest, most_rows, as_stored=False)
+            slicer.rechunk(dict(zip(dims, chunks, strict=True)), "p2p" if shuffles else "tasks")
         nodes = {
             index[: len(by)]: slicer.task(partial(block.cells, len(by)), block)
             for index, block in blocks.items()
@@ -198,6 +207,7 @@ class ArchiveTable:
         dims: Sequence[Hashable],
         whole: Collection[Hashable] = (),
         most_rows: float = math.inf,
+        as_stored: bool = True,
     ) -> tuple[dict[tuple[int, ...], Block], tuple[tuple[int, ...], ...]]:
         """The blocks by their index in the grid, and their lengths along each of `dims`."""
         names = [name for name in variables if name in self.columns]
@@ -207,7 +217,9 @@ class ArchiveTable:
         ]
         sizes = {dim: self.dataset.sizes[dim] for dim in dims}
         rows = int(min(rows_per_block(len(names)), most_rows))
-        chunks = tuple(plan(list(map(self._planned, names)), sizes, rows, whole).values())
+        chunks = tuple(
+            plan([self._planned(n) for n in names if as_stored], sizes, rows, whole).values()
+        )
         blocks = {}
         for cell in itertools.product(*(enumerate(_spans(lengths)) for lengths in chunks)):
             region = {dim: span for dim, (_, span) in zip(dims, cell, strict=True)}
@@ -219,42 +231,6 @@ class ArchiveTable:
         first = self._stored(name)[0]
         chunked = first.chunks or first.encoding.get("preferred_chunks")
         return self._variables[name] if chunked else first
-
-
-class Slicer:
-    """Makes a node for each variable's slice of a block, and keeps the graph behind them."""
-
-    def __init__(self, variables: Mapping[str, xr.Variable], mosaics: Mapping[str, Mosaic]) -> None:
-        self._variables = variables
-        self._mosaics = mosaics
-        self._arrays: dict[Any, Any] = {}  # Dask arrays of one chunk, by its key
-
-    def task(self, function: Callable[..., Any], block: Block) -> Task:
-        return Task(None, function, *(self._node(field, block.region) for field in block.fields))
-
-    def graph(self) -> Mapping[Any, Any]:
-        if not self._arrays:
-            return {}
-        arrays = list(self._arrays.values())
-        merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
-        return dict(arrays[0].__dask_optimize__(merged, list(self._arrays)))
-
-    def _node(self, field: Field, region: Region) -> Any:
-        if field.name in self._mosaics:
-            layout, slices = self._mosaics[field.name].cut(region)
-            return Task(None, layout.assemble, *(self._read(s, field.dims) for s in slices))
-        variable = self._variables[field.name]
-        return self._read(variable.isel(region, missing_dims="ignore"), field.dims)
-
-    def _read(self, piece: xr.Variable, dims: Sequence[Hashable]) -> Any:
-        if piece.chunks is None:
-            bare = piece.to_base_variable()
-            bare.attrs, bare.encoding = {}, {}  # they would be pickled with every task
-            return Task(None, load, DataNode(None, bare), DataNode(None, dims))
-        array = piece.transpose(*dims).data.rechunk(-1, method="tasks")
-        key = (array.name, *[0] * array.ndim)
-        self._arrays[key] = array
-        return Task(None, np.asarray, TaskRef(key))
 
 
 def _spans(lengths: Sequence[int]) -> Iterator[slice]:

@@ -9,6 +9,8 @@ from scipy.sparse import csgraph
 
 from dask_evalue.arrays import Array, invert_small
 
+_MOST_PRODUCTS = 2**23
+
 
 def invert_batch(matrices: Array) -> tuple[Array, float]:
     """The inverses of many small positive definite matrices, and their total log determinant."""
@@ -39,12 +41,13 @@ class Components:
         sizes = np.bincount(labels)[labels]
         order = np.lexsort((labels, sizes))
         self.largest = int(sizes.max())
+        self.dense = 2 * self.largest > len(labels)  # one block is most of the matrix
         self.batches = [order[sizes[order] == size].reshape(-1, size) for size in np.unique(sizes)]
 
     def invert(self, matrix: Any) -> tuple[Any, float]:
-        """The inverse, dense if one block is most of the matrix, and the log determinant."""
-        if 2 * self.largest > matrix.shape[0]:
-            root, failed = lapack.dpotrf(matrix.toarray().T, overwrite_a=True)
+        """The inverse and the log determinant. A dense matrix is overwritten."""
+        if self.dense:
+            root, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
             if failed:
                 raise np.linalg.LinAlgError("Matrix is not positive definite")
             log_determinant = 2 * np.log(root.diagonal()).sum()
@@ -63,9 +66,58 @@ class Components:
         return sparse.csr_array((values, tuple(where)), shape=matrix.shape), log_determinant
 
 
+class Pairs:
+    """For a sparse C whose rows come in groups of `width`: C' D C for block diagonal D, and the
+    diagonal blocks of C M C'. Both are linear in products of C's entries, which are taken once if
+    there is room.
+    """
+
+    def __init__(self, matrix: Any, width: int, dense: bool) -> None:
+        self.matrix, self.width, self.dense, self._products = matrix, width, dense, None
+        starts = matrix.indptr[::width].astype(np.int64)
+        counts, size = np.diff(starts), matrix.shape[1]
+        if dense and counts @ counts <= _MOST_PRODUCTS:
+            rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+            partners = counts[rows // width]
+            left = np.repeat(np.arange(matrix.nnz), partners)
+            right = (
+                np.arange(len(left)) - (partners.cumsum() - partners - starts[rows // width])[left]
+            )
+            where = (
+                rows[left] * width + rows[right] % width,
+                matrix.indices[left].astype(np.int64) * size + matrix.indices[right],
+            )
+            shape = (matrix.shape[0] * width, size**2)
+            self._products = sparse.csr_array(
+                (matrix.data[left] * matrix.data[right], where), shape
+            )
+
+    def outer(self, blocks: Array) -> Any:
+        if self._products is not None:
+            return (self._products.T @ blocks.ravel()).reshape(self.matrix.shape[1], -1)
+        product = self.matrix.T.tocsr() @ (block_diagonal(blocks) @ self.matrix)
+        return product.toarray() if self.dense else product
+
+    def inner(self, middle: Any) -> Array:
+        width = self.width
+        if self._products is not None:
+            return (self._products @ middle.ravel()).reshape(-1, width, width)
+        found, step = [], max(_MOST_PRODUCTS // 8 // self.matrix.shape[1], 1) * width
+        step = step if self.dense else self.matrix.shape[0]
+        for start in range(0, self.matrix.shape[0], step):
+            own = self.matrix[start : start + step]
+            image = own @ middle
+            found.append(
+                [
+                    [own[a::width].multiply(image[b::width]).sum(axis=1) for b in range(width)]
+                    for a in range(width)
+                ]
+            )
+        return np.concatenate(found, axis=-1).transpose(2, 0, 1)
+
+
 def inner(left: Any, right: Any) -> float:
-    """The sum of the elementwise product of a sparse matrix and a dense or sparse one."""
-    entries = left.tocoo()
-    if not entries.nnz:
-        return 0.0
-    return float(entries.data @ right[entries.row, entries.col])
+    """The sum of the elementwise product of two matrices, both dense or both sparse."""
+    if isinstance(left, np.ndarray):
+        return float(np.einsum("ij,ij->", left, right))
+    return float(left.multiply(right).sum())

@@ -15,6 +15,7 @@ from scipy import linalg, sparse
 from dask_evalue.arrays import Array, upper_root
 from dask_evalue.models.mixed.blocks import (
     Components,
+    Pairs,
     block_diagonal,
     from_blocks,
     inner,
@@ -48,6 +49,7 @@ class Criterion:
     def __init__(self, sums: CrossProducts, count: int) -> None:
         self.sums, self.count = sums, count
         self.shapes = [level.values.shape[:2] for level in sums.levels]
+        self._last: tuple[list[Array], _Rest] | None = None
         self.first, *self.rest = np.argsort([-g * q for g, q in self.shapes], kind="stable")
         self.own = np.ascontiguousarray(sums.between(self.first, self.first)[2])
         self.fixed = self._with_fixed(self.first)
@@ -62,6 +64,7 @@ class Criterion:
             touching, within = self.cross.copy(), self.rest_own.copy()
             touching.data[:], within.data[:] = 1, 1  # a sum that happens to be zero still links
             self.components = Components(touching.T @ touching + within)
+            self.pairs = Pairs(self.cross, self.own.shape[1], self.components.dense)
 
     def _with_fixed(self, factor: int) -> Array:
         return self.sums.levels[factor].values[:, :, self.shapes[factor][1] :]
@@ -80,7 +83,7 @@ class Criterion:
         traces = {self.first: np.einsum("gij,gjk->ik", keep, self.own, optimize=True) @ lead}
 
         if self.rest:
-            rest = _Rest(self, factors, shrink, keep)
+            rest = self._rest(factors, shrink, keep)
             log_determinant += rest.log_determinant
             reduced -= rest.fixed.T @ rest.solved
             traces[self.first] -= rest.first_trace @ lead
@@ -117,7 +120,7 @@ class Criterion:
         shrink, keep, _ = self._eliminate(factors[self.first])
         image, found = self.fixed @ mixing, {}
         if self.rest:
-            absorbed = _Rest(self, factors, shrink, keep).solved @ mixing
+            absorbed = self._rest(factors, shrink, keep).solved @ mixing
             image -= (self.cross @ absorbed).reshape(image.shape)
             for index, piece in zip(self.rest, np.split(absorbed, self.ends[:-1]), strict=True):
                 found[index] = piece.reshape(*self.shapes[index], -1)
@@ -129,9 +132,8 @@ class Criterion:
         shrink, keep, _ = self._eliminate(factors[self.first])
         if not self.rest:
             return {(0, 0): shrink}
-        rest, first = _Rest(self, factors, shrink, keep), self.first
-        among = rest.scale @ (rest.scale @ rest.inverse).T
-        across = -(rest.shrunk @ among)
+        rest, first = self._rest(factors, shrink, keep), self.first
+        among, across = rest.among, -(rest.shrunk @ rest.among)
         starts = dict(zip(self.rest, [0, *self.ends], strict=False)) | {first: 0}
 
         def blocks(matrix: Any, i: int, j: int) -> Array:
@@ -151,6 +153,13 @@ class Criterion:
             found[min(first, j), max(first, j)] = own if first < j else own.transpose(0, 2, 1)
             found |= {(i, j): blocks(among, i, j) for i in self.rest if i <= j}
         return found
+
+    def _rest(self, factors: list[Array], shrink: Array, keep: Array) -> "_Rest":
+        """The optimum is asked for again and again."""
+        if not (self._last and all(map(np.array_equal, self._last[0], factors))):
+            self._last = None  # so that two are never held
+            self._last = factors, _Rest(self, factors, shrink, keep)
+        return self._last[1]
 
     def _eliminate(self, lead: Array) -> tuple[Array, Array, float]:
         inverse, log_determinant = invert_batch(_congruent(self.own, lead) + np.eye(len(lead)))
@@ -188,20 +197,17 @@ class _Rest:
 
     def __init__(self, whole: Criterion, factors: list[Array], shrink: Array, keep: Array) -> None:
         shrunk = block_diagonal(shrink) @ whole.cross
-        self.own = whole.rest_own - whole.cross.T.tocsr() @ shrunk  # Z₂'V₁⁻¹Z₂
+        self.own = whole.rest_own - whole.pairs.outer(shrink)  # Z₂'V₁⁻¹Z₂
         self.fixed = whole.rest_fixed - shrunk.T @ whole.fixed.reshape(shrunk.shape[0], -1)
         tiled = [np.tile(factors[i], (whole.shapes[i][0], 1, 1)) for i in whole.rest]
         scale = sparse.block_diag([block_diagonal(blocks) for blocks in tiled], "csr")
-        half = self.own @ scale
+        turned = scale.T.tocsr()
+        half = _transposed(turned @ self.own)
         identity = sparse.eye_array(scale.shape[0], format="csr")
-        inverse, self.log_determinant = whole.components.invert(scale.T.tocsr() @ half + identity)
-        self.shrunk, self.scale, self.inverse = shrunk, scale, inverse
-        self.solved = scale @ (inverse @ (scale.T @ self.fixed))
-
-        width = keep.shape[1]
-        kept = block_diagonal(keep) @ whole.cross @ scale
-        rows = [kept[a::width] for a in range(width)]
-        self.first_trace = np.array([[inner(a.T @ b, inverse) for b in rows] for a in rows])
+        inverse, self.log_determinant = whole.components.invert(turned @ half + identity)
+        self.shrunk, self.among = shrunk, scale @ _transposed(scale @ inverse)
+        self.solved = self.among @ self.fixed
+        self.first_trace = (keep @ whole.pairs.inner(self.among) @ keep.mT).sum(axis=0)
 
         # Half the derivative of the log determinant in Λ₂ is the block diagonal of half @ inverse.
         self.traces = {}
@@ -211,6 +217,10 @@ class _Rest:
             self.traces[index] = np.array(
                 [[inner(half[a], inverse[b]) for b in parts] for a in parts]
             )
+
+
+def _transposed(matrix: Any) -> Any:
+    return matrix.T.tocsr() if sparse.issparse(matrix) else np.ascontiguousarray(matrix.T)
 
 
 def _congruent(matrices: Array, factor: Array) -> Array:

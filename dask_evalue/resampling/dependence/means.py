@@ -115,8 +115,9 @@ def _fit(columns: Array, spectra: Array, freedom: Array, observed: Array) -> tup
     batch, columns = columns.shape[:-3], np.moveaxis(columns, (-2, -3), (0, 1))
     columns = columns.reshape(size + 1, len(spectra), -1, count)
     grams = np.empty((size + 1, size + 1, columns.shape[2], *spectra.shape[:2]))
+    precisions = (1 / spectra).mT
     for row in range(size + 1):
-        products = (columns[row:] * columns[row]) @ (1 / spectra).mT
+        products = (columns[row:] * columns[row]) @ precisions
         grams[row, row:] = grams[row:, row] = products.transpose(0, 2, 1, 3)
     unused = ~columns[:-1].any(axis=(1, 3))
     grams[range(size), range(size)] += unused[:, :, None, None]

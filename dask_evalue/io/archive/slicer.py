@@ -1,0 +1,111 @@
+"""The nodes that read a block's slice of each variable."""
+
+import itertools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+
+from dask_evalue.io.archive.blocks import chunk_shape, plan
+from dask_evalue.io.archive.conventions import is_loaded
+from dask_evalue.io.archive.mosaic import Mosaic, Region
+from dask_evalue.io.archive.values import Block, Field, load
+from dask_evalue.settings import rows_per_block
+
+
+class Slicer:
+    """Makes a node for each variable's slice of a block, and keeps the graph behind them."""
+
+    def __init__(self, variables: Mapping[str, xr.Variable], mosaics: Mapping[str, Mosaic]) -> None:
+        self._variables, self._mosaics = dict(variables), dict(mosaics)
+        self._readers: dict[str, Callable[[list[slice]], Any]] = {}
+        self._arrays: dict[str, Any] = {}  # Dask arrays, by name
+        self._keys: dict[Any, None] = {}  # those of their chunks that are used
+
+    def task(self, function: Callable[..., Any], block: Block) -> Task:
+        return Task(None, function, *(self._node(field, block.region) for field in block.fields))
+
+    def graph(self) -> Mapping[Any, Any]:
+        if not self._keys:
+            return {}
+        arrays = list(self._arrays.values())
+        merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
+        return dict(arrays[0].__dask_optimize__(merged, list(self._keys)))
+
+    def rechunk(self, chunks: Mapping[Hashable, tuple[int, ...]], method: str) -> None:
+        """Read once each stored variable that has all these dimensions, and deal it into them."""
+        for name, variable in self._variables.items():
+            if set(variable.dims) == set(chunks) and chunk_shape(variable) != dict.fromkeys(
+                chunks, 1
+            ):
+                whole = variable.chunk(plan([variable], dict(variable.sizes), rows_per_block(2)))
+                dealt = whole.data.rechunk([chunks[dim] for dim in variable.dims], method=method)
+                self._variables[name] = xr.Variable(variable.dims, dealt)
+                self._mosaics.pop(name, None)
+
+    def _node(self, field: Field, region: Region) -> Any:
+        if field.name in self._mosaics:
+            layout, slices = self._mosaics[field.name].cut(region)
+            return Task(None, layout.assemble, *(self._read(s, field.dims) for s in slices))
+        if field.name not in self._readers:
+            self._readers[field.name] = self._reader(self._variables[field.name])
+        return self._readers[field.name]([region.get(dim, slice(None)) for dim in field.dims])
+
+    def _reader(self, variable: xr.Variable) -> Callable[[list[slice]], Any]:
+        """xarray takes a millisecond to slice a variable: too long to spend on each block."""
+        if variable.chunks is not None:
+            starts = [itertools.accumulate(own, initial=0) for own in variable.chunks]
+            edges = [{start: index for index, start in enumerate(own)} for own in starts]
+            return partial(self._of_chunks, variable, variable.data, edges)
+        if is_loaded(variable):
+            values = np.asarray(variable.values)
+            return lambda spans: DataNode(None, values[*spans, ...])
+        stored = DataNode(None, _bare(variable))
+        return lambda spans: Task(None, _load, stored, DataNode(None, tuple(spans)))
+
+    def _of_chunks(
+        self, variable: xr.Variable, array: Any, edges: list[dict[int, int]], spans: list[slice]
+    ) -> Any:
+        ends = [span.indices(size)[:2] for span, size in zip(spans, array.shape, strict=True)]
+        if not all(
+            a in own and b in own and a < b for (a, b), own in zip(ends, edges, strict=True)
+        ):
+            return self._read(variable[tuple(spans)], variable.dims)
+        ranges = [range(own[a], own[b]) for (a, b), own in zip(ends, edges, strict=True)]
+        keys = [(array.name, *index) for index in itertools.product(*ranges)]
+        self._arrays[array.name] = array
+        self._keys |= dict.fromkeys(keys)
+        return Task(None, partial(_join, list(map(len, ranges))), *map(TaskRef, keys))
+
+    def _read(self, piece: xr.Variable, dims: Sequence[Hashable]) -> Any:
+        if piece.chunks is None:
+            return Task(None, load, DataNode(None, _bare(piece)), DataNode(None, dims))
+        array = piece.transpose(*dims).data.rechunk(-1, method="tasks")
+        self._arrays[array.name], key = array, (array.name, *[0] * array.ndim)
+        self._keys[key] = None
+        return Task(None, np.asarray, TaskRef(key))
+
+
+def _bare(variable: xr.Variable) -> xr.Variable:
+    bare = variable.to_base_variable()
+    bare.attrs, bare.encoding = {}, {}  # they would be pickled with every task
+    return bare
+
+
+def _load(variable: xr.Variable, spans: tuple[slice, ...]) -> np.ndarray:
+    return np.asarray(variable[spans or ...].values)
+
+
+def _join(counts: list[int], *chunks: Any) -> np.ndarray:
+    """Chunks in C order, with so many along each axis."""
+    parts = list(map(np.asarray, chunks))
+    for axis, count in reversed(list(enumerate(counts))):
+        if count > 1:
+            parts = [
+                np.concatenate(parts[i : i + count], axis) for i in range(0, len(parts), count)
+            ]
+    return parts[0]
