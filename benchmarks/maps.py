@@ -84,12 +84,12 @@ def grid():
 
 
 def chunked_by_time():
-    """3.9 GB of zarr on two workers of 480 MB"""
+    """4 GB of zarr on two workers of 500 MB"""
     with tempfile.TemporaryDirectory() as folder:
         paths = {"by time": Path(folder, "time.zarr"), "by station": Path(folder, "station.zarr")}
-        for path, chunks in zip(paths.values(), [(12_000, 30), (100, 3650)], strict=True):
-            daily(12_000, chunks=chunks).to_zarr(path, consolidated=False)
-        with cluster(2, "480MB") as client:
+        for path, chunks in zip(paths.values(), [(12_500, 30), (100, 3650)], strict=True):
+            daily(12_500, chunks=chunks).to_zarr(path, consolidated=False)
+        with cluster(2, "500MB") as client:
             before = health(client)
             race(1, **{name: lambda path=path: each(path) for name, path in paths.items()})
             show(health(client).assign(restarted=lambda now: ~now["pid"].isin(before["pid"])))

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         select_each,
         select_fitted,
     )
+    from dask_evalue.cli.clusters.from_python import batch_cluster
     from dask_evalue.estimator import EValueSelector as EValueSelector
     from dask_evalue.io.csv.options import CSV
     from dask_evalue.io.indices import read_index
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "api": "load predict_each rolling_validation select select_arrays select_each select_fitted",
+    "cli.clusters.from_python": "batch_cluster",
     "io.csv.options": "CSV",
     "io.indices": "read_index",
     "estimator": "EValueSelector",
@@ -57,6 +59,7 @@ __all__ = [
     "Quantile",
     "Result",
     "__version__",
+    "batch_cluster",
     "load",
     "plot_map",
     "predict_each",

@@ -1,12 +1,13 @@
 """The entry points."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 from dask_evalue.keywords import AllOptions, DataOptions, RuleOptions, takes
 from dask_evalue.options import check_options
 from dask_evalue.results.result import Result
+from dask_evalue.storage.access import access
 from dask_evalue.workflows.selecting import select_matrix, select_table
 
 if TYPE_CHECKING:
@@ -38,7 +39,8 @@ def select(formula: str, data: Any, **options: Unpack[AllOptions]) -> Result:
     >>> de.select("rain ~ .", data.eval("rain = rain + enso")).selected
     ['enso']
     """
-    return select_table(formula, data, check_options(options))
+    with (checked := check_options(options)).access(data):
+        return select_table(formula, data, checked)
 
 
 @takes(AllOptions)
@@ -72,7 +74,8 @@ def select_arrays(
     >>> de.select_arrays(X, X[:, 2] + rng.normal(size=500)).selected
     ['x2']
     """
-    return select_matrix(X, y, names, intercept, check_options(options))
+    with (checked := check_options(options)).access():
+        return select_matrix(X, y, names, intercept, checked)
 
 
 @takes(RuleOptions)
@@ -137,10 +140,13 @@ def select_each(
     """
     from dask_evalue.workflows.each import select_by
 
-    return select_by(formula, data, by, time_block, check_options(options))
+    with (checked := check_options(options)).access(data):
+        return select_by(formula, data, by, time_block, checked)
 
 
-def predict_each(maps: "xr.Dataset", data: Any) -> Any:
+def predict_each(
+    maps: "xr.Dataset", data: Any, *, storage_options: Mapping[str, Any] | None = None
+) -> Any:
     """Give the mean response of each station's own selected model, lazily.
 
     Parameters
@@ -150,6 +156,8 @@ def predict_each(maps: "xr.Dataset", data: Any) -> Any:
         transforms have learnt.
     data : DataFrame, Dataset, path or list
         As for `select`. Indices alone, or a grid alone, are taken to every station of `maps`.
+    storage_options : dict
+        For fsspec, with a URL.
 
     Returns
     -------
@@ -165,7 +173,8 @@ def predict_each(maps: "xr.Dataset", data: Any) -> Any:
     """
     from dask_evalue.workflows.predicting import predict_by
 
-    return predict_by(maps, data)
+    with access(storage_options, data):
+        return predict_by(maps, data)
 
 
 @takes(DataOptions)
@@ -212,10 +221,16 @@ def rolling_validation(
     """
     from dask_evalue.workflows.rolling import validate
 
-    return validate(formula, data, over, window, periods, carry, by, check_options(options))
+    with (checked := check_options(options)).access(data):
+        return validate(formula, data, over, window, periods, carry, by, checked)
 
 
-def load(path: str | os.PathLike[str], *, depth: Callable[..., Any] | None = None) -> Result:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    depth: Callable[..., Any] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Result:
     """Read a result that `Result.save` wrote.
 
     Parameters
@@ -223,6 +238,8 @@ def load(path: str | os.PathLike[str], *, depth: Callable[..., Any] | None = Non
     path : path or URL
     depth : callable
         The function again, if the result was made with a depth of your own.
+    storage_options : dict
+        For fsspec, with a URL.
 
     Returns
     -------
@@ -236,4 +253,5 @@ def load(path: str | os.PathLike[str], *, depth: Callable[..., Any] | None = Non
     """
     from dask_evalue.results import storage
 
-    return Result(**vars(storage.load(path, depth)))
+    with access(storage_options, path):
+        return Result(**vars(storage.load(path, depth)))

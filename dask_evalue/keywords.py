@@ -44,6 +44,7 @@ class DataOptions(RuleOptions, total=False):
     refit: bool
     screen: Literal["auto", "sis", "isis", "sirs"] | None
     checkpoint: str | os.PathLike[str] | None
+    storage_options: Mapping[str, Any] | None
 
 
 class AllOptions(DataOptions, total=False):
@@ -105,8 +106,10 @@ client : distributed.Client
     By default the current client, or else threads.
 progress : bool or None
     None shows bars in a notebook or a terminal.
-checkpoint : path
+checkpoint : path or URL
     A folder that keeps finished work, to resume from.
+storage_options : dict
+    For fsspec, with each URL. They are never saved or shown.
 """
 
 

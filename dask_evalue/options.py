@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -15,6 +16,7 @@ from dask_evalue.models.gev import GEV
 from dask_evalue.models.quantile import Quantile
 from dask_evalue.resampling.blb import BLB
 from dask_evalue.resampling.subsampled import SDB, Moon
+from dask_evalue.storage.access import access
 
 PAPER = {"depth": "marginal", "drop": "zero", "search": "drop-one", "tau": "log"}
 INDEPENDENT = {"time": None, "space": None}
@@ -31,7 +33,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "progress": (None, False, True),
 }
 _BY_RATE = {"tau": "auto", "tune": None, "search": "drop-one", "drop": "conditional"}
-_ABOUT_THE_RUN = ("client", "progress", "checkpoint")
+_ABOUT_THE_RUN = ("client", "progress", "checkpoint", "storage_options")
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Options:
     client: Any = None
     progress: bool | None = None
     checkpoint: str | os.PathLike[str] | None = None
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
 
     @property
     def paper(self) -> bool:
@@ -107,10 +110,13 @@ class Options:
         """The error rate to hold, by name and level."""
         return ("fdr", self.fdr) if self.fdr else ("fwer", self.fwer) if self.fwer else None
 
+    def access(self, data: Any = None) -> AbstractContextManager[None]:
+        return access(self.storage_options, data, self.validation, self.checkpoint)
+
     def portable(self) -> "Options":
         """Without the client and the arrays, to send to the workers."""
         arrays: Any = {role if role in vars(self) else "space": "(array)" for role in self.arrays}
-        return replace(self, client=None, **arrays)
+        return replace(self, client=None, storage_options=None, **arrays)
 
     def record(self) -> dict[str, Any]:
         """The options that decide the result, as JSON holds them."""

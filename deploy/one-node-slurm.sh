@@ -5,21 +5,8 @@
 #   deploy/one-node-slurm.sh stop FOLDER
 #
 # Needs root, and Debian's slurm-wlm and munge. All state, logs and keys stay in FOLDER.
-set -euo pipefail
-PATH=$PATH:/usr/sbin
-
-fail() {
-    echo "$*" >&2
-    exit 1
-}
-
-within() {
-    local deadline=$((SECONDS + $1))
-    until "${@:2}"; do
-        ((SECONDS < deadline)) || return 1
-        sleep 0.2
-    done
-}
+actions="start|stop"
+source "$(dirname "$0")/testbed.sh"
 
 # A pid file can outlive its daemon, so the pid counts only if it still has the daemon's name.
 is_running() {
@@ -42,30 +29,15 @@ write_configuration() {
     local controller_port node_port
     read -r controller_port node_port < <(free_ports)
     # The node claims eight CPUs whatever it has, so that a driver and its workers fit at once.
-    cat >"$SLURM_CONF" <<CONF
-ClusterName=evalue
+    slurm_configuration >"$SLURM_CONF"
+    cat >>"$SLURM_CONF" <<CONF
 SlurmctldHost=$host(127.0.0.1)
 SlurmctldPort=$controller_port
 SlurmdPort=$node_port
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
-SlurmUser=root
-AuthInfo=socket=$folder/munge.sock
-StateSaveLocation=$folder/state
 SlurmdSpoolDir=$folder/spool
-SlurmctldPidFile=$folder/slurmctld.pid
 SlurmdPidFile=$folder/slurmd.pid
-SlurmctldLogFile=$folder/slurmctld.log
 SlurmdLogFile=$folder/slurmd.log
-MailProg=/bin/true
-ProctrackType=proctrack/linuxproc
-TaskPlugin=task/none
-JobAcctGatherType=jobacct_gather/none
-MpiDefault=none
-SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU_Memory
-DefMemPerCPU=512
-SlurmdParameters=config_overrides
-SchedulerParameters=batch_sched_delay=0,sched_interval=1
 NodeName=$host NodeAddr=127.0.0.1 CPUs=8 RealMemory=32000
 PartitionName=debug Nodes=$host Default=YES MaxTime=INFINITE State=UP
 CONF
@@ -74,9 +46,8 @@ CONF
 start() {
     local host daemon
     host=$(hostname -s)
-    ((EUID == 0)) || fail "Slurm's daemons need root. Run this with sudo."
+    needs "slurm-wlm munge" munged slurmctld slurmd
     for daemon in munged slurmctld slurmd; do
-        command -v "$daemon" >/dev/null || fail "No $daemon. Run: apt-get install slurm-wlm munge"
         has_stopped "$daemon" || fail "Slurm already runs in $folder. Stop it first."
     done
     # The daemons listen on the address that the host's name has.
@@ -85,12 +56,8 @@ start() {
 
     mkdir -p "$folder/state" "$folder/spool"
     write_configuration
-    (umask 077 && head -c 128 /dev/urandom >"$folder/munge.key")
     trap stop EXIT
-    # --force accepts a folder whose parents are open to all, such as /tmp.
-    munged --force --key-file="$folder/munge.key" --socket="$folder/munge.sock" \
-        --pid-file="$folder/munged.pid" --log-file="$folder/munged.log" \
-        --seed-file="$folder/munged.seed" >&2
+    start_munge
     slurmctld -c >&2
     slurmd -c >&2
     within 30 node_is_idle || fail "The node did not come up. See the logs in $folder."
@@ -111,7 +78,5 @@ stop() {
     done
 }
 
-[[ $# == 2 && $1 =~ ^(start|stop)$ ]] || fail "Usage: $0 start|stop FOLDER"
-folder=$(realpath --canonicalize-missing "$2")
 export SLURM_CONF=$folder/slurm.conf
-"$1"
+"$action"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from dask_evalue import atomic
+from dask_evalue.storage import atomic
 
 
 def write_file(path, text):

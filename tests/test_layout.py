@@ -11,7 +11,7 @@ import dask_evalue
 ROOT = Path(dask_evalue.__file__).parent
 STATISTICS = ["models", "resampling", "depth", "selection", "procedure", "batch"]
 FLOW = [
-    *("io", "formula", "design", *STATISTICS),
+    *("storage", "io", "formula", "design", *STATISTICS),
     *("execution", "results", "workflows", "api", "estimator", "cli"),
 ]
 FILES = {

@@ -104,7 +104,7 @@ def test_a_full_disk_leaves_the_earlier_result(store, monkeypatch):
 @pytest.mark.parametrize("moment", ["os.fsync", "Path.rename"])
 def test_a_kill_while_saving_leaves_the_earlier_result(store, moment):
     script = f"""
-import os, signal, dataclasses, dask_evalue as de, dask_evalue.atomic as atomic
+import os, signal, dataclasses, dask_evalue as de, dask_evalue.storage.atomic as atomic
 from pathlib import Path
 atomic._exchange = lambda *_: False  # as on a file system that cannot swap folders
 original = {moment}

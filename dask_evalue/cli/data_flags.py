@@ -1,9 +1,12 @@
 """The DATA arguments, and the flags that say how to read them."""
 
 import glob
+import json
 import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any
 
 import click
@@ -20,6 +23,35 @@ CSV = Section(
     flag("--skip-rows", "Lines above the header.", type=click.IntRange(min=0), metavar="N"),
     flag("--text", "Read a column as text. Repeatable.", multiple=True, metavar="COLUMN"),
 )
+STORAGE = Section(
+    "Object stores",
+    flag(
+        "--storage-options",
+        "For fsspec: KEY=VALUE, a JSON object, or @FILE that holds one. Repeatable. Other users "
+        "can see a command line, so keep secrets in a file or the environment.",
+        multiple=True,
+        metavar="OPTION",
+    ),
+)
+
+
+def storage(flags: Mapping[str, Any]) -> AbstractContextManager[None]:
+    """Within this, every URL of the command is opened with --storage-options."""
+    from dask_evalue.storage.access import access
+
+    options: dict[str, Any] = {}
+    for text in flags["storage_options"]:
+        text = Path(text[1:]).expanduser().read_text().strip() if text.startswith("@") else text
+        key, equals, value = text.partition("=")
+        try:
+            if text.startswith("{") or not equals:
+                options |= json.loads(text)
+            else:
+                options[key] = {"true": True, "false": False}.get(value.lower(), value)
+        except (ValueError, TypeError):
+            message = "--storage-options takes KEY=VALUE, a JSON object, or @FILE that holds one."
+            raise click.UsageError(message) from None
+    return access(options, *map(flags.get, ("data", "validation", "checkpoint", "out", "result")))
 
 
 def source(paths: Sequence[str], flags: Mapping[str, Any]) -> Any:

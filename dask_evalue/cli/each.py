@@ -33,6 +33,11 @@ def command(**flags: Any) -> None:
     \b
       dask-evalue each archive.zarr "rain ~ ." --by station --out maps.zarr
     """
+    with data_flags.storage(flags):
+        _run(flags)
+
+
+def _run(flags: dict[str, Any]) -> None:
     placement = cluster_flags.Placement.from_flags(flags)
     output = output_flags.Output.from_flags(flags)
     options = model_flags.options(flags)

@@ -7,9 +7,11 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from dask_evalue.atomic import atomic_directory
 from dask_evalue.io.archive.outlines import OUTLINE
 from dask_evalue.results.export import spreadsheet_safe
+from dask_evalue.results.storage import store_at
+from dask_evalue.storage.access import is_url
+from dask_evalue.storage.atomic import atomic_directory
 
 VARIABLES = ("selected", "evalue", "reference", "coef", "n_rows", "status")
 STATUSES_SHOWN = 8
@@ -19,15 +21,16 @@ STATUSES_SHOWN = 8
 class Maps:
     dataset: xr.Dataset
 
-    @staticmethod
-    def is_stored_at(path: Path) -> bool:
-        return all((path / name).is_dir() for name in VARIABLES)
-
     @classmethod
-    def load(cls, path: Path) -> "Maps":
-        return cls(xr.open_zarr(path, consolidated=False, chunks=None).load())
+    def load(cls, path: str) -> "Maps | None":
+        """None if something else is there."""
+        try:
+            dataset = xr.open_zarr(store_at(path), consolidated=is_url(path), chunks=None)
+        except (KeyError, ValueError, FileNotFoundError, NotADirectoryError):
+            return None
+        return cls(dataset.load()) if set(VARIABLES) <= set(dataset) else None
 
-    def save(self, path: Path, overwrite: bool) -> None:
+    def save(self, path: Path | str, overwrite: bool) -> None:
         # Zarr 3 has no standard for text of fixed width.
         coords = self.dataset.coords.items()
         labels = {name: coord.astype(object) for name, coord in coords if coord.dtype.kind == "U"}

@@ -32,7 +32,7 @@ class Printable(Protocol):
 class Output:
     json: bool = False
     csv: bool = False
-    out: Path | None = None
+    out: Path | str | None = None
     overwrite: bool = False
 
     @classmethod
@@ -52,9 +52,11 @@ class Output:
         click.echo(text.rstrip("\n"))
 
 
-def _destination(text: str, overwrite: bool, flags: Mapping[str, Any]) -> Path:
-    if not text or "://" in text:
-        raise ValueError(f"--out takes a local path such as result.zarr, not {text!r}.")
+def _destination(text: str, overwrite: bool, flags: Mapping[str, Any]) -> Path | str:
+    if not text:
+        raise ValueError("--out takes a path or URL such as result.zarr, but it is empty.")
+    if "://" in text:
+        return _remote_destination(text, overwrite, flags)
     out = Path(text).expanduser()
     for path in filter(None, [*flags["data"], *flags["validation"], flags["checkpoint"]]):
         if Path(path).expanduser().resolve().is_relative_to(out.resolve()):
@@ -72,3 +74,18 @@ def _destination(text: str, overwrite: bool, flags: Mapping[str, Any]) -> Path:
             f"--out needs a folder that can be written to, and {str(nearest)!r} is not one."
         )
     return out
+
+
+def _remote_destination(url: str, overwrite: bool, flags: Mapping[str, Any]) -> str:
+    from dask_evalue.storage.objects import check_free
+
+    for path in filter(None, [*flags["data"], *flags["validation"], flags["checkpoint"]]):
+        if f"{path}/".startswith(f"{url.rstrip('/')}/"):
+            raise ValueError(f"--out {url!r} would replace {path!r}, which the run reads.")
+    try:
+        check_free(url, overwrite)
+    except FileExistsError as error:
+        raise FileExistsError(
+            str(error).replace("Pass overwrite=True", "Give --overwrite")
+        ) from None
+    return url

@@ -12,6 +12,7 @@ SECTIONS = [
     model_flags.MODEL,
     model_flags.SELECTION,
     data_flags.CSV,
+    data_flags.STORAGE,
     output_flags.FORMAT,
     output_flags.SAVING,
     cluster_flags.WHERE,
@@ -31,6 +32,11 @@ def command(**flags: Any) -> None:
     \b
       dask-evalue select rain.csv "np.log1p(rain) ~ . - name + (1 | year)"
     """
+    with data_flags.storage(flags):
+        _run(flags)
+
+
+def _run(flags: dict[str, Any]) -> None:
     placement = cluster_flags.Placement.from_flags(flags)
     output = output_flags.Output.from_flags(flags)
     options = model_flags.options(flags)

@@ -4,6 +4,7 @@ A run is a fixed sequence of stages, each a function of the data and of the stag
 Resuming runs the same code and answers the finished stages from their files.
 """
 
+import io
 import json
 import os
 import sys
@@ -17,9 +18,10 @@ from typing import Any
 import numpy as np
 
 from dask_evalue._version import __version__
-from dask_evalue.atomic import replacing
 from dask_evalue.errors import listing
 from dask_evalue.io.labels import plain
+from dask_evalue.storage import nodes
+from dask_evalue.storage.folder import Folder
 
 _MANIFEST = "checkpoint.json"
 
@@ -29,42 +31,49 @@ class Checkpoint:
         self, path: str | os.PathLike[str], identity: Mapping[str, Any], width: int
     ) -> None:
         """`identity` holds all that decides the result. `width` is kept, since it cuts batches."""
-        self.path, self._count, self._paused = Path(path).expanduser().resolve(), 0, False
+        self.folder, self._count, self._paused = Folder.at(path), 0, False
         identity = json.loads(json.dumps({"version": __version__, **identity}))
-        manifest = self.path / _MANIFEST
-        if not manifest.exists():
-            if self.path.exists() and (self.path.is_file() or any(self.path.glob("[!.]*"))):
+        self.finished = self.folder.names()
+        if _MANIFEST not in self.finished:
+            if self.finished:
                 raise FileExistsError(
-                    f"checkpoint must be a new or empty folder, but {self.path} holds something "
+                    f"checkpoint must be a new or empty folder, but {self.folder} holds something "
                     "else. Choose another path."
                 )
-            self.path.mkdir(parents=True, exist_ok=True)
-            with replacing(manifest) as draft:
-                draft.write_text(json.dumps({"identity": identity, "width": width}, indent=1))
+            if not self.folder.fs:
+                Path(self.folder.path).mkdir(parents=True, exist_ok=True)
+            text = json.dumps({"identity": identity, "width": width}, indent=1)
+            self.folder.write(_MANIFEST, text.encode())
         try:
-            stored = json.loads(manifest.read_text())
+            stored = json.loads(self.folder.read(_MANIFEST))
             self.width, earlier = int(stored["width"]), dict(stored["identity"])
         except (ValueError, KeyError, TypeError):
-            raise ValueError(f"The checkpoint {self.path} is damaged. Remove it.") from None
+            raise ValueError(f"The checkpoint {self.folder} is damaged. Remove it.") from None
         if changed := [name for name in identity if earlier.get(name) != identity[name]]:
             raise ValueError(
-                f"A checkpoint resumes only the run that made it, but {self.path} was made with "
+                f"A checkpoint resumes only the run that made it, but {self.folder} was made with "
                 f"other {listing(changed)}. Remove it, or choose another path."
             )
 
+    def shared_with_workers(self) -> Folder:
+        if not self.folder.fs:
+            nodes.needs(f"{self.folder.path}/{_MANIFEST}")
+        return self.folder
+
     def has_next(self, stage: str) -> bool:
-        return self._file(self._count + 1, stage).exists()
+        return _name(self._count + 1, stage) in self.finished
 
     def replay(self, stage: str) -> Any:
         """The next stage's values, or None if it has yet to run."""
         if self._paused:
             return None
         self._count += 1
-        return read(self._file(self._count, stage))
+        name = _name(self._count, stage)
+        return read(self.folder, name) if name in self.finished else None
 
     def record(self, stage: str, values: Any) -> None:
         if not self._paused:
-            write(self._file(self._count, stage), values)
+            write(self.folder, _name(self._count, stage), values)
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -75,30 +84,33 @@ class Checkpoint:
         finally:
             self._paused = False
 
-    def _file(self, number: int, stage: str) -> Path:
-        return self.path / f"{number:05d}-{stage}.npz"
+
+def _name(number: int, stage: str) -> str:
+    return f"{number:05d}-{stage}.npz"
 
 
-def write(path: Path, value: Any) -> None:
+def write(folder: Folder, name: str, value: Any) -> None:
     arrays: dict[str, Any] = {}
     tree = json.dumps(_encode(value, arrays)).encode()
-    with replacing(path) as draft, draft.open("wb") as file:
-        np.savez(file, tree=np.frombuffer(tree, dtype=np.uint8), **arrays)
+    np.savez(file := io.BytesIO(), tree=np.frombuffer(tree, dtype=np.uint8), **arrays)
+    folder.write(name, file.getvalue())
 
 
-def read(path: Path) -> Any:
-    if not path.exists():
-        return None
+def read(folder: Folder, name: str) -> Any:
     try:
-        with np.load(path, allow_pickle=False) as arrays:
+        with np.load(io.BytesIO(folder.read(name)), allow_pickle=False) as arrays:
             return _decode(json.loads(arrays["tree"].tobytes()), arrays)
     except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
-        raise ValueError(f"The checkpoint's file {path} is damaged. Remove it.") from None
+        raise ValueError(f"The checkpoint's file {folder}/{name} is damaged. Remove it.") from None
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.ndarray) and value.dtype == object:
-        return {"labels": [plain(item) for item in value]}
+        return (
+            {"labels": np.frompyfunc(plain, 1, 1)(value).tolist()}
+            if value.size
+            else {"empty": value.shape}
+        )
     if isinstance(value, np.ndarray | np.generic):
         arrays[name := f"a{len(arrays)}"] = value
         return {"array": name}
@@ -118,6 +130,8 @@ def _decode(tree: Any, arrays: Mapping[str, Any]) -> Any:
     ((kind, content),) = tree.items()
     if kind == "array":
         return arrays[content][()]
+    if kind == "empty":
+        return np.empty(content, dtype=object)
     if kind == "labels":
         return np.array(content, dtype=object)
     parts = [_decode(part, arrays) for part in content]

@@ -9,6 +9,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask_evalue.arrays import cut, merge_all
 from dask_evalue.execution.folding import fold
 from dask_evalue.execution.process import run_tuned
+from dask_evalue.storage.nodes import node_check
 
 _FAN_IN = 4
 _BAR_STEPS = 128
@@ -23,6 +24,7 @@ class Plan:
         self.tasks: dict[Any, Any] = {}  # each after those that it depends on
         self.milestones: list[Any] = []  # keys that a progress bar counts
         self._folded: set[Any] = set()  # inputs that tasks have taken in
+        self._check = node_check()
         self._token = uuid.uuid4().hex
 
     def name(self, prefix: str) -> str:
@@ -30,7 +32,10 @@ class Plan:
 
     def add(self, name: str, function: Any, *arguments: Any) -> TaskRef:
         key = (self.name(name), len(self.tasks))
-        self.tasks[key] = Task(key, run_tuned, function, *arguments)
+        if self._check is None:
+            self.tasks[key] = Task(key, run_tuned, function, *arguments)
+        else:  # workers arrive at any time; arguments run in order, so the check precedes a read
+            self.tasks[key] = Task(key, _checked, Task(None, self._check), function, *arguments)
         return TaskRef(key)
 
     def share(self, function: Callable[..., Any], users: int) -> Any:
@@ -71,3 +76,7 @@ class Plan:
                 return parts[0]
             starts = range(0, len(parts), fan_in)
             parts = [self.add(f"merge-{name}", merge_all, *parts[i : i + fan_in]) for i in starts]
+
+
+def _checked(_: None, function: Callable[..., Any], *arguments: Any) -> Any:
+    return run_tuned(function, *arguments)

@@ -2,8 +2,11 @@
 
 import sys
 import threading
+import uuid
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from pathlib import Path
+from tempfile import gettempdir
 from typing import Any, Self
 
 import dask
@@ -18,6 +21,7 @@ from dask_evalue.execution.plan import Plan
 from dask_evalue.execution.process import ignore_interrupts, tuned_process
 from dask_evalue.execution.progress import Progress
 from dask_evalue.io.table import Partitions, Piece
+from dask_evalue.storage.nodes import node_check, noting_needs
 from dask_evalue.warning_filters import filters_kept
 
 _WORTH_A_TASK = 0.004  # seconds
@@ -38,6 +42,7 @@ class Runner:
         self.progress = Progress(progress)
         self.checkpoint: Checkpoint | None = None
         self._futures: list[Any] = []
+        self._checked = False
         self._exit = ExitStack()
 
     def __enter__(self) -> Self:
@@ -46,6 +51,7 @@ class Runner:
         if "ipykernel" in sys.modules and getattr(cluster, "processes", None) is True:
             self.client.run(ignore_interrupts, on_error="ignore")
         # Last, since nothing lifts these if entering fails.
+        self._exit.enter_context(noting_needs(self.client is not None))
         self._exit.enter_context(filters_kept())
         self._exit.enter_context(tuned_process())
         return self
@@ -56,6 +62,26 @@ class Runner:
             self.progress.close()
             while self._futures:  # Client.cancel can drop the connection when tasks depend on them
                 self._futures.pop().release()
+
+    @property
+    def scratch(self) -> Path:
+        """A folder that all the workers should see."""
+        local = self.client is None or type(self.client.cluster).__name__ == "LocalCluster"
+        usual = (dask.config.get("temporary-directory", None) or gettempdir()) if local else "."
+        return Path(dask.config.get("evalue.scratch", None) or usual).expanduser().absolute()
+
+    def check_nodes(self) -> None:
+        """Once, on the workers that are there. Each task checks again for those that come later."""
+        if not self._checked and (check := node_check()):
+            self._checked = True
+            key, workers = f"check-{uuid.uuid4().hex}", self.client.scheduler_info(-1)["workers"]
+            asked = [
+                self.client.submit(check, key=(key, i), workers=[own], allow_other_workers=True)
+                for i, own in enumerate({w["host"]: a for a, w in workers.items()}.values())
+            ]
+            self._futures += asked
+            self.client.gather(asked)
+            del self._futures[len(self._futures) - len(asked) :]
 
     def resume_from(self, checkpoint: Checkpoint) -> None:
         self.checkpoint, self.width = checkpoint, checkpoint.width
@@ -126,6 +152,7 @@ class Runner:
         from distributed import as_completed
 
         assert self.client is not None
+        self.check_nodes()
         watched = [key for key in milestones if key not in keys] if self.progress.enabled else []
         # Replicates are sent to the depth tasks on purpose: scattered, they could not be rebuilt.
         quiet = {"distributed.admin.large-graph-warning-threshold": "1TB"}

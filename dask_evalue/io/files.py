@@ -12,10 +12,12 @@ from typing import IO, Any, Literal, TypeVar
 
 from dask.base import tokenize
 from dask.utils import natural_sort_key
-from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
 from dask_evalue.errors import listing, warn
+from dask_evalue.storage import nodes
+from dask_evalue.storage.access import redacted
+from dask_evalue.storage.remote import SMALL, open_file_system, patient
 
 Format = Literal["CSV", "Parquet", "zarr", "netCDF", "GHCN", "GHCN stations", "index"]
 T = TypeVar("T")
@@ -25,7 +27,7 @@ WEB = ("http://", "https://")
 _GLOB = re.compile(r"[*?\[]")
 _ZARR_METADATA = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
 _MARKERS = ("/_SUCCESS", "_metadata", ".crc", "_$folder$")
-_TIMES = ("mtime", "LastModified", "last_modified", "updated", "created", "ETag")
+_TIMES = ("mtime", "LastModified", "last_modified", "Last-Modified", "updated", "created")
 _SIGNATURES: dict[bytes, Format] = {
     b"PAR1": "Parquet",
     b"\x89HDF": "netCDF",
@@ -51,7 +53,7 @@ class File:
 
     fs: Any
     path: str
-    url: str  # what messages call it, and what other libraries can open
+    url: str  # what messages call it, without any secret
     format: Format
     size: int | None = None  # a web server need not say
     keys: dict[str, str] = field(default_factory=dict)  # from folders named key=value
@@ -65,12 +67,21 @@ class File:
         return self.fs.open(self.path, "rb")
 
 
-def find(location: str | os.PathLike[str]) -> list[File]:
-    """The files that a path, folder, glob or URL stands for, in natural order."""
-    url = os.fspath(location)
-    if not url:
+def find(location: Any) -> list[File]:
+    """The files that a path, folder, glob, URL or fsspec mapper stands for, in natural order."""
+    if not isinstance(location, str | os.PathLike):
+        fs, path = patient(location.fs), location.root
+        url = fs.unstrip_protocol(path)
+    elif url := os.fspath(location):
+        fs, path = open_file_system(url)
+    else:
         raise ValueError("The path of the data is empty. Give a file, a folder, a glob or a URL.")
-    fs, path = url_to_fs(url)
+    found = _find(fs, path, redacted(url))
+    nodes.needs(*(file.path for file in found if file.local))
+    return found
+
+
+def _find(fs: Any, path: str, url: str) -> list[File]:
     if _is_zarr(fs, path):
         return [File(fs, path, _url(fs, path, url), "zarr")]
     if fs.isfile(path):
@@ -80,6 +91,8 @@ def find(location: str | os.PathLike[str]) -> list[File]:
     elif _GLOB.search(path):
         root, matches = _GLOB.split(path)[0].rpartition("/")[0], fs.glob(path)
     else:
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            fs.info(path)  # a refusal says so
         raise FileNotFoundError(f"There is no file or folder {url!r}. Check the path.")
     found = {inner for match in matches for inner in _contents(fs, match)}
     paths = sorted(sorted(found), key=natural_sort_key)
@@ -88,18 +101,32 @@ def find(location: str | os.PathLike[str]) -> list[File]:
     return for_each(lambda inner: _identify(fs, inner, _url(fs, inner), root), paths)
 
 
-def stamp(files: Sequence[File]) -> str:
-    """A digest that changes when a file is added, removed or written to."""
+def stamp(files: Sequence[File]) -> str | None:
+    """A digest that changes when a file is added, removed or written to. None if a server would
+    not show that, so that only the rows themselves can tell.
+    """
     entries = {}
     for file in files:
         if file.format != "zarr" or file.size is not None:
             entries[file.path] = file.fs.info(file.path)
-        elif file.path.startswith(WEB):  # a web server cannot be listed
-            entries |= {mark: file.fs.info(mark) for mark in _zarr_metadata(file.fs, file.path)}
-        else:
-            entries |= file.fs.find(file.path, detail=True)
-    times = {path: next(filter(None, map(info.get, _TIMES)), "") for path, info in entries.items()}
-    return tokenize({path: (info.get("size"), str(times[path])) for path, info in entries.items()})
+            continue
+        with contextlib.suppress(PermissionError):
+            if not file.path.startswith(WEB) and (own := file.fs.find(file.path, detail=True)):
+                entries |= own
+                continue
+        return None
+    times = {path: _times(info) for path, info in entries.items()}
+    if not all(times.values()):
+        return None
+    return tokenize({path: (info.get("size"), times[path]) for path, info in entries.items()})
+
+
+def _times(info: dict[str, Any]) -> list[str]:
+    """The tag too, since an object's time counts only seconds."""
+    return [
+        *[str(info[name]) for name in _TIMES if info.get(name)][:1],
+        *filter(None, [info.get("ETag")]),
+    ]
 
 
 def batches(items: Sequence[T], sizes: Sequence[int], limit: int) -> list[list[T]]:
@@ -130,7 +157,7 @@ def warn_of_absence(name: str, urls: Sequence[str]) -> None:
 
 
 def _url(fs: Any, path: str, given: str | None = None) -> str:
-    return path if isinstance(fs, LocalFileSystem) else given or fs.unstrip_protocol(path)
+    return path if isinstance(fs, LocalFileSystem) else given or redacted(fs.unstrip_protocol(path))
 
 
 def _zarr_metadata(fs: Any, path: str) -> Iterator[str]:
@@ -163,7 +190,7 @@ def _identify(fs: Any, path: str, url: str, root: str) -> File:
     with fs.open(path, "rb", block_size=2**16) as stream:
         magic = stream.read(8)
         kind = _SIGNATURES.get(magic[:4], "CSV")
-        if path.startswith(WEB) and (info.get("size") or 0) > 2**17:
+        if path.startswith(WEB) and (info.get("size") or 0) > SMALL:
             _require_ranges(stream, url)
         if magic.startswith(b"PK\x03\x04"):
             kind = _zipped_format(stream, url)

@@ -2,7 +2,8 @@
 
 import os
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from dask_evalue.errors import listing
 from dask_evalue.io import files
 from dask_evalue.io.csv.bytes import TextFile
+from dask_evalue.storage.access import access, redacted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,7 +26,12 @@ _CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, 9
 Row = tuple[int, list[str]]  # the line's number, and its fields
 
 
-def read_index(path: str | os.PathLike[str], name: str | None = None) -> "xr.DataArray":
+def read_index(
+    path: str | os.PathLike[str],
+    name: str | None = None,
+    *,
+    storage_options: Mapping[str, Any] | None = None,
+) -> "xr.DataArray":
     """Read a monthly climate index as NOAA's PSL and CPC publish it.
 
     A row may hold a year and its months; a year, a month and a value; or a season such as DJF, a
@@ -36,6 +43,8 @@ def read_index(path: str | os.PathLike[str], name: str | None = None) -> "xr.Dat
     path : path or URL
     name : str
         What formulas call the index. By default, the first word of the file's name.
+    storage_options : dict
+        For fsspec, with a URL.
 
     Returns
     -------
@@ -50,11 +59,12 @@ def read_index(path: str | os.PathLike[str], name: str | None = None) -> "xr.Dat
     """
     if name is not None and (not isinstance(name, str) or not name):
         raise TypeError(f"name must be the text that formulas will use, but it is {name!r}.")
-    found = files.find(path)
+    with access(storage_options, path):
+        found = files.find(path)
     if len(found) > 1 or found[0].format in ("Parquet", "zarr", "netCDF"):
         raise ValueError(
-            f"read_index takes one text file, but {os.fspath(path)!r} is not one. Other data can "
-            "go into the list as they are."
+            f"read_index takes one text file, but {redacted(os.fspath(path))!r} is not one. "
+            "Other data can go into the list as they are."
         )
     return index_of(found[0], name)
 

@@ -120,10 +120,8 @@ def _open_files(found: Sequence[File], options: CSV | None, na_values: Codes) ->
 
 
 def _resolve(item: Any, where: str) -> list[Any]:
-    if isinstance(item, str | os.PathLike):
+    if isinstance(item, str | os.PathLike) or is_instance(item, "fsspec.mapping", "FSMap"):
         return files.find(item)
-    if is_instance(item, "fsspec.mapping", "FSMap"):
-        return files.find(item.fs.unstrip_protocol(item.root))
     if is_instance(item, "xarray", "DataArray"):
         if item.name is None:
             raise ValueError(f"A formula needs names, but {where} has none. Use .rename('name').")

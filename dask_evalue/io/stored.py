@@ -15,6 +15,7 @@ from scipy import sparse
 from dask_evalue.arrays import Array
 from dask_evalue.errors import listing
 from dask_evalue.settings import rows_per_block
+from dask_evalue.storage import nodes
 
 TILE_WIDTH = 1024
 
@@ -87,6 +88,9 @@ class Aligned:
         self.lengths, self.widths = _chunks(lead, tiled)
         self.starts = np.cumsum([0, *self.lengths]).tolist()
         self.arrays = dict(arrays)
+        for array in arrays.values():
+            if is_instance(array, "zarr", "Array") and hasattr(array.store, "root"):
+                nodes.needs(f"{array.store.root}/{array.path}")
 
     @cached_property
     def _lazy(self) -> dict[str, Any]:

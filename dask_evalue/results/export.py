@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_evalue.atomic import write_text
 from dask_evalue.results.fit import Fit
 from dask_evalue.results.record import Record
+from dask_evalue.storage.atomic import write_text
 
 _SET_COLUMNS = {"pvalue": "set_pvalue", "selected": "set_selected"}
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")

@@ -8,6 +8,7 @@ from typing import Any
 from dask_evalue.execution.process import tuned_process
 from dask_evalue.results.intervals import Interval
 from dask_evalue.results.record import Record
+from dask_evalue.storage.access import access
 
 Path = str | os.PathLike[str]
 
@@ -74,6 +75,7 @@ class Result(Record):
         linear: bool = False,
         offset: Any = None,
         interval: float | None = None,
+        storage_options: Mapping[str, Any] | None = None,
     ) -> Any:
         """Give the selected model's mean response for new rows, lazily if they are lazy.
 
@@ -90,6 +92,8 @@ class Result(Record):
         interval : float
             The chance, such as 0.9, that a new response falls between two bounds. The answer is
             then a frame or a Dataset of ``prediction``, ``lower`` and ``upper``.
+        storage_options : dict
+            For fsspec, with a URL.
 
         Examples
         --------
@@ -99,14 +103,22 @@ class Result(Record):
         predictor, bounds = self._predictor, None
         if interval is not None:
             bounds = Interval.of(interval, self._noise, predictor.known_link())
-        return predictor.predict(self.fit, data, offset, linear, random_effects, bounds)
+        with access(storage_options, data):
+            return predictor.predict(self.fit, data, offset, linear, random_effects, bounds)
 
-    def residuals(self, data: Any, *, random_effects: bool = True, offset: Any = None) -> Any:
+    def residuals(
+        self,
+        data: Any,
+        *,
+        random_effects: bool = True,
+        offset: Any = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> Any:
         """Give the formula's response less `predict`, for each row, lazily if the rows are lazy.
 
         Parameters
         ----------
-        data, random_effects, offset
+        data, random_effects, offset, storage_options
             As for `predict`. The data must have the response too; for arrays, give (X, y).
 
         Examples
@@ -114,7 +126,8 @@ class Result(Record):
         >>> bool(abs(result.residuals(data).mean()) < 1e-9)
         True
         """
-        return self._predictor.residuals(self.fit, data, offset, random_effects)
+        with access(storage_options, data):
+            return self._predictor.residuals(self.fit, data, offset, random_effects)
 
     def summary(self) -> str:
         """Give the model, the ranked terms and any warnings, as text.
@@ -128,7 +141,14 @@ class Result(Record):
 
         return summarise(self)
 
-    def plot(self, kind: str = "evalues", *, ax: Any = None, data: Any = None) -> Any:
+    def plot(
+        self,
+        kind: str = "evalues",
+        *,
+        ax: Any = None,
+        data: Any = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> Any:
         """Draw the ranked "evalues", their "path" over τ or the "coefficients". Give the Axes.
 
         "diagnostics" gives a Figure of the selected model's residuals in `data`: against the fit
@@ -147,12 +167,20 @@ class Result(Record):
         if kind == "diagnostics":
             from dask_evalue.results.diagnostics import plot_diagnostics
 
-            return plot_diagnostics(self, data)
+            with access(storage_options, data):
+                return plot_diagnostics(self, data)
         from dask_evalue.results.plots import plot_result
 
-        return plot_result(self, kind, ax)
+        with access(storage_options, None):
+            return plot_result(self, kind, ax)
 
-    def save(self, path: Path, *, overwrite: bool = False) -> None:
+    def save(
+        self,
+        path: Path,
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
         """Write a zarr store that `load` reads. An interrupted save changes nothing.
 
         Examples
@@ -161,9 +189,16 @@ class Result(Record):
         """
         from dask_evalue.results.storage import save
 
-        save(self, path, overwrite)
+        with access(storage_options, path):
+            save(self, path, overwrite)
 
-    def to_csv(self, path: Path | None = None, *, overwrite: bool = False) -> str:
+    def to_csv(
+        self,
+        path: Path | None = None,
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> str:
         """Give the table as CSV, and write it to `path` if there is one.
 
         Examples
@@ -172,9 +207,16 @@ class Result(Record):
         """
         from dask_evalue.results import export
 
-        return export.deliver(export.as_csv(self), path, overwrite)
+        with access(storage_options, path):
+            return export.deliver(export.as_csv(self), path, overwrite)
 
-    def to_json(self, path: Path | None = None, *, overwrite: bool = False) -> str:
+    def to_json(
+        self,
+        path: Path | None = None,
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> str:
         """Give the table, the fits and the settings as JSON, and write them to any `path`.
 
         Examples
@@ -183,7 +225,8 @@ class Result(Record):
         """
         from dask_evalue.results import export
 
-        return export.deliver(export.as_json(self), path, overwrite)
+        with access(storage_options, path):
+            return export.deliver(export.as_json(self), path, overwrite)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -10,9 +10,13 @@ from typing import Any
 import numpy as np
 
 from dask_evalue.arrays import Array
-from dask_evalue.atomic import atomic_directory, set_aside
 from dask_evalue.results import format1, format2
 from dask_evalue.results.record import Record
+from dask_evalue.storage import objects
+from dask_evalue.storage.access import is_url
+from dask_evalue.storage.atomic import atomic_directory, set_aside
+from dask_evalue.storage.remote import open_file_system
+from dask_evalue.storage.zarr_store import RemoteStore
 from dask_evalue.warning_filters import filters_kept
 
 with filters_kept():
@@ -38,18 +42,27 @@ def save(result: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
         group.attrs["dask_evalue"] = header
 
 
+def store_at(path: str | os.PathLike[str]) -> Any:
+    """What zarr takes for a saved result or map."""
+    if is_url(path):
+        fs, key = open_file_system(path)
+        if objects.read(fs, f"{key.rstrip('/')}/zarr.json") is not None:
+            return RemoteStore(fs, key, os.fspath(path))
+    else:
+        target = Path(path).expanduser().resolve()
+        for place in filter(Path.exists, (target, set_aside(target))):
+            return str(place)
+    raise FileNotFoundError(f"There is no saved result at {path}.")
+
+
 def load(path: str | os.PathLike[str], depth: Callable[..., Any] | None) -> Record:
-    where = os.fspath(path)
-    if "://" not in where:
-        target = Path(where).expanduser().resolve()
-        found = [place for place in (target, set_aside(target)) if place.exists()]
-        if not found:
-            raise FileNotFoundError(f"There is no saved result at {path}.")
-        where = str(found[0])
+    store = store_at(path)
     try:
-        group = zarr.open_group(where, mode="r")
+        group = zarr.open_group(store, mode="r")
         header: Any = group.attrs["dask_evalue"]
         version = header["format"]
+    except (ConnectionError, PermissionError):
+        raise
     except (OSError, ValueError, KeyError, TypeError):
         raise ValueError(
             f"{path} is not a saved result, or its zarr.json is damaged. Only what Result.save "
@@ -70,6 +83,8 @@ def _read(group: Any, name: str, checksum: str, path: Any) -> Array:
     """zarr fills in a missing chunk without a word, so each array has a checksum."""
     try:
         array = np.asarray(group[name][...])
+    except (ConnectionError, PermissionError):
+        raise
     except Exception as error:  # each codec has its own way to fail
         raise _damaged(path, f"the array {name!r}") from error
     if _checksum(array) != checksum:

@@ -6,7 +6,6 @@ that the other cells could lead to, and `pick` keeps one of them once all the p-
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,6 +29,7 @@ from dask_evalue.procedure.pipeline import fit_and_resample
 from dask_evalue.procedure.problem import Problem
 from dask_evalue.selection.rates import Family, Levels
 from dask_evalue.selection.stability import stability
+from dask_evalue.storage.folder import Folder
 
 Outputs = dict[str, Array]  # each with a row for each cell, or for each outcome of each
 
@@ -193,8 +193,8 @@ def pick(selector: Selector, levels: Levels, outputs: Outputs) -> Outputs:
     return {name: values[right] for name, values in (outputs | {"set_selected": sets}).items()}
 
 
-def saving(file: Path, outputs: Outputs) -> Outputs:
-    checkpoint.write(file, outputs)
+def saving(folder: Folder, name: str, outputs: Outputs) -> Outputs:
+    checkpoint.write(folder, name, outputs)
     return outputs
 
 

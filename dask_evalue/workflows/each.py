@@ -1,10 +1,13 @@
 """`select_each`."""
 
+import atexit
 import json
+import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -50,6 +53,7 @@ class Tasks:
     chunks: tuple[tuple[int, ...], ...]
     shape: tuple[int, ...]  # along `by`, which the chunks may have flattened
     coords: dict[Any, Any]
+    folder: Path | None = None  # of staged data
 
 
 def select_by(
@@ -180,7 +184,7 @@ def _over_tiles(
 ) -> Tasks:
     assert isinstance(table, ArchiveTable)
     dataset = table.dataset
-    tiles = table.tiles(binding.columns, by, regrouping.CELLS_PER_TASK, runner.client is not None)
+    tiles = table.tiles(binding.columns, by, regrouping.CELLS_PER_TASK, runner.scratch)
     if len(tiles.rest) != 1 and not binding.axes.time:
         if selector.time_block:
             raise ValueError(f"time_block needs a time among each cell's dimensions, {tiles.rest}.")
@@ -194,23 +198,35 @@ def _over_tiles(
         if set(coord.dims) <= set(by) and name not in _RESERVED
     }
     calls = {index: (work, node) for index, node in tiles.nodes.items()}
-    return Tasks(plan, calls, tiles.chunks, shape, coords)
+    return Tasks(plan, calls, tiles.chunks, shape, coords, tiles.folder)
 
 
 def _dataset(
     selector: Selector, tasks: Tasks, by: list[str], runner: Runner, eager: bool
 ) -> xr.Dataset:
     plan, results = tasks.plan, {}
+    runner.check_nodes()
     for index, call in tasks.calls.items():
         if runner.checkpoint is None:
             results[index] = plan.add(_STAGE, *call)
             continue
-        file = runner.checkpoint.path / f"cells-{'-'.join(map(str, index))}.npz"
-        if file.exists():
-            results[index] = plan.add("resumed", checkpoint.read, file)
+        file = runner.checkpoint.shared_with_workers(), f"cells-{'-'.join(map(str, index))}.npz"
+        if file[1] in runner.checkpoint.finished:
+            results[index] = plan.add("resumed", partial(checkpoint.read, *file))
         else:
-            results[index] = plan.add("checkpoint", cells.saving, file, plan.add(_STAGE, *call))
+            save = partial(cells.saving, *file)
+            results[index] = plan.add("checkpoint", save, plan.add(_STAGE, *call))
     counted = [node.key for node in results.values()]
+    if tasks.folder:
+        atexit.register(shutil.rmtree, tasks.folder, ignore_errors=True)  # after a failure
+        tidied = plan.add(
+            "tidy",
+            partial(_remove, tasks.folder),
+            *(plan.add("done", len, node) for node in results.values()),
+        )
+        results = {
+            index: plan.add("tidied", _first, node, tidied) for index, node in results.items()
+        }
     if selector.problem.options.rate:
         gathered = [plan.add("p-values", cells.pvalues, node) for node in results.values()]
         levels = plan.add("levels", partial(cells.map_levels, selector), *gathered)
@@ -251,3 +267,11 @@ def _dataset(
         coords["set"] = names[:-1]
         coords["term_set"] = ("term", names[set_of(selector.sets, len(layout.terms))])
     return xr.Dataset(variables, coords)
+
+
+def _remove(folder: Path, *_: Any) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def _first(value: Any, _: Any) -> Any:
+    return value

@@ -38,7 +38,7 @@ _INCOMPLETE = "Every row of the fit needs finite scores and a group, but some la
 _NEED_ROWS = (
     "select_random",
     *("family", "weights", "offset", "subset", "na_values", "match"),
-    *("refit", "screen", "checkpoint"),
+    *("refit", "screen", "checkpoint", "storage_options"),
 )
 
 

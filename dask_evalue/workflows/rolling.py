@@ -1,10 +1,10 @@
 """`rolling_validation`."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -82,7 +82,10 @@ def validate(
                 models, labels = Models.of_result(result, design), []
                 chosen[period] = result.table["selected"].to_frame().T
             else:
-                folder = options.checkpoint and Path(options.checkpoint, f"period-{index}")
+                folder = (
+                    options.checkpoint
+                    and f"{os.fspath(options.checkpoint).rstrip('/')}/period-{index}"
+                )
                 lazy = select_by(
                     formula, data, by, "auto", replace(options, checkpoint=folder), past.window
                 )

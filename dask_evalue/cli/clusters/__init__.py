@@ -17,7 +17,7 @@ from dask_evalue.cli.clusters.waiting import SCHEDULER_LOST
 
 __all__ = ["connect", "dry_run"]
 
-_LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
+LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
 
 
 @contextmanager
@@ -35,7 +35,7 @@ def connect(placement: Placement) -> Iterator[Client | None]:
         return
 
     # Dask logs a traceback for each failed task and closed socket, even in a healthy run.
-    levels = {log: log.level for log in map(logging.getLogger, _LOGGERS) if not placement.verbose}
+    levels = {log: log.level for log in map(logging.getLogger, LOGGERS) if not placement.verbose}
     for log in levels:
         log.setLevel(logging.CRITICAL)
     cleanup = ExitStack()

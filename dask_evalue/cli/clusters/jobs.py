@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import re
 import shlex
 import sys
 from collections.abc import Callable
@@ -42,6 +43,8 @@ def template(placement: Placement) -> Callable[[str, Security | None, str], Any]
         stagger = min(seconds / 20, units.MINUTE)
         site = ["--lifetime-stagger", f"{stagger:g}s", *site, "--lifetime", f"{seconds:.0f}s"]
     options = _resources(placement) | _names(placement)
+    if system == "sge":
+        options |= _grid_engine(placement, options["cores"], options["memory"])
 
     def make_job(scheduler: str, security: Security | None, name: str) -> Any:
         # Given `security`, dask-jobqueue would write these paths into the script unquoted.
@@ -90,6 +93,22 @@ def _resources(placement: Placement) -> dict[str, Any]:
             f"{found['cores']}. Lower --processes or raise --cores."
         )
     return found
+
+
+def _grid_engine(placement: Placement, cores: int, memory: str) -> dict[str, Any]:
+    """dask-jobqueue asks it for neither cores nor memory. Whatever the site asks for is kept."""
+    directives = list(placement.configured("job-extra-directives") or [])
+    resources = placement.configured("resource-spec") or ""
+    said = " ".join([*directives, resources])
+    if cores > 1 and "-pe" not in said.split():
+        directives.append(f"-pe {placement.configured('parallel-environment') or 'smp'} {cores}")
+    if not re.search(r"(mem\w*|virtual_free|h_rss|h_data)=", said):
+        each = math.ceil(units.n_bytes(memory, "--memory") / cores / 2**20)  # it counts by slot
+        name = placement.configured("memory-resource") or "mem_free"
+        resources = ",".join(filter(None, [resources, f"{name}={each}M"]))
+    # Without these a job that fits no queue waits for ever, and any job runs in the queue's shell.
+    defaults = [own for own in ("-w e", "-S /bin/bash") if own.split()[0] not in said.split()]
+    return {"resource_spec": resources or None, "job_extra_directives": directives + defaults}
 
 
 def _names(placement: Placement) -> dict[str, Any]:

@@ -8,9 +8,9 @@ from typing import Any
 import dask.config
 from distributed import Security
 
-from dask_evalue.atomic import replacing
 from dask_evalue.cli.cluster_flags import Placement
 from dask_evalue.errors import require
+from dask_evalue.storage.atomic import replacing
 
 LOOPBACK = "127.0.0.1"
 # Dask's status pages ask for no password, and listen on every interface unless told.

@@ -4,11 +4,7 @@ Dask's adaptive scaling does not replace a job of several processes, nor one tha
 while it waits, and it replaces a retiring worker only after its results are gone.
 """
 
-import asyncio
 import itertools
-import os
-import shutil
-import subprocess
 import time
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +12,7 @@ from typing import Any
 from distributed import SpecCluster
 
 from dask_evalue.cli.cluster_flags import Placement
-from dask_evalue.cli.clusters import jobs, units
+from dask_evalue.cli.clusters import jobs, queues, units
 from dask_evalue.cli.clusters.waiting import wait_until
 from dask_evalue.cli.messages import note
 
@@ -65,7 +61,7 @@ class Supervisor:
     def cancel_all(self) -> None:
         ids = {job.job_id for job in self._jobs.values()}
         while self._jobs:
-            asyncio.run(self._jobs.popitem()[1].close())
+            queues.cancel(self._jobs.popitem()[1])
         if ids and not wait_until(
             lambda: ids.isdisjoint(self._queued() or ()), SECONDS_TO_LEAVE_QUEUE, poll=0.5
         ):
@@ -79,44 +75,23 @@ class Supervisor:
 
     def _release(self, name: str) -> None:
         job = self._jobs.pop(name)
-        asyncio.run(job.close())
+        reason = queues.why_failed(str(self._placement.cluster), job)
+        queues.cancel(job)
         if not self._is_retiring(name):
-            note(f"Worker job {job.job_id} ended early.")
+            note(f"Worker job {job.job_id} ended early.{reason}")
         self._failed_starts += name not in self._first_seen
         if self._failed_starts >= FAILED_STARTS_PER_JOB * self._placement.jobs:
             raise ChildProcessError(
                 f"{self._failed_starts} worker jobs in a row ended before a worker connected. "
-                f"Read the log of job {job.job_id}, and check its script with --dry-run."
+                f"Read the log of job {job.job_id}, and check its script with --dry-run.{reason}"
             )
 
     def _submit(self) -> None:
         job = self._make_job(f"job{next(self._numbers)}")
-        if shutil.which(job.submit_command) is None:
-            raise FileNotFoundError(
-                f"--cluster {self._placement.cluster} submits jobs with {job.submit_command}, "
-                "which is not on the PATH. Run where jobs can be submitted, or use --workers."
-            )
-        try:
-            asyncio.run(job.start())
-        except RuntimeError as error:
-            reason = str(error).rpartition("stderr:")[2].strip().rstrip(".")
-            raise ChildProcessError(
-                f"{job.submit_command} refused a worker job: {reason}. "
-                "Check its script with --dry-run."
-            ) from error
+        queues.submit(job, str(self._placement.cluster))
         self._jobs[job.name], self._last_submitted = job, time.monotonic()
         note(f"Submitted worker job {job.job_id}.")
 
     def _queued(self) -> set[str] | None:
-        """The ids of the user's unfinished jobs, or None where the queue cannot be read."""
-        if self._placement.cluster != "slurm":
-            return None
         self._last_listed = time.monotonic()
-        command = ["squeue", "--me", "--all", "--noheader", "--format=%i"]
-        # A user's SQUEUE_PARTITION or SQUEUE_STATES would hide jobs that are alive.
-        env = {name: text for name, text in os.environ.items() if not name.startswith("SQUEUE_")}
-        try:
-            listing = subprocess.run(command, capture_output=True, text=True, timeout=20, env=env)
-        except (OSError, subprocess.TimeoutExpired):
-            return None
-        return set(listing.stdout.split()) if listing.returncode == 0 else None
+        return queues.alive(str(self._placement.cluster))

@@ -1,7 +1,8 @@
 """Choose the edges of an archive's blocks: near a given size, and along its stored chunks."""
 
+import itertools
 import math
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -17,7 +18,7 @@ def plan(
     rank = max((variable.ndim for variable in variables), default=0)
     # Variables on fewer dimensions are small, so reading their chunks twice costs little.
     large = [variable for variable in variables if variable.ndim == rank]
-    stored = [chunk_shape(variable) for variable in large]
+    stored = [_chunk_shape(variable) for variable in large]
     block = {
         dim: max(size, 1) if dim in whole else _unit([c.get(dim, 1) for c in stored], size)
         for dim, size in sizes.items()
@@ -37,7 +38,7 @@ def plan(
     return {dim: _lengths(large, dim, sizes[dim], block[dim]) for dim in sizes}
 
 
-def chunk_shape(variable: xr.Variable) -> Lengths:
+def _chunk_shape(variable: xr.Variable) -> Lengths:
     chunks = variable.chunksizes or variable.encoding.get("preferred_chunks", {})
     return {
         dim: max(1, min(size, int(np.max(chunks.get(dim, 1)))))
@@ -55,7 +56,7 @@ def rereads(variables: Sequence[xr.Variable], chunks: Mapping[Hashable, tuple[in
     """How many times blocks of these lengths would decode the worst of the large variables."""
     block = {dim: max(*lengths, 1) for dim, lengths in chunks.items()}
     large = [v for v in variables if set(v.dims) == set(block)]
-    return max((_rereads([chunk_shape(variable)], block) for variable in large), default=1)
+    return max((_rereads([_chunk_shape(variable)], block) for variable in large), default=1)
 
 
 def _rereads(stored: Sequence[Mapping[Hashable, int]], block: Lengths) -> float:
@@ -70,10 +71,10 @@ def _lengths(
     if size <= target:
         return (size,)
     holders = [variable for variable in variables if dim in variable.dims]
-    lead = max(holders, key=lambda variable: chunk_shape(variable)[dim], default=None)
+    lead = max(holders, key=lambda variable: _chunk_shape(variable)[dim], default=None)
     if lead is None:
         return _regular(size, target)
-    chunks = lead.chunksizes.get(dim) or _regular(size, max(target, chunk_shape(lead)[dim]))
+    chunks = lead.chunksizes.get(dim) or _regular(size, max(target, _chunk_shape(lead)[dim]))
     lengths: list[int] = []
     for chunk in filter(None, chunks):
         if lengths and lengths[-1] + chunk <= target:
@@ -86,3 +87,7 @@ def _lengths(
 def _regular(size: int, length: int) -> tuple[int, ...]:
     full, rest = divmod(size, length)
     return (length,) * full + ((rest,) if rest else ())
+
+
+def spans_of(lengths: Sequence[int]) -> Iterator[slice]:
+    return itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(lengths)]))

@@ -10,10 +10,15 @@ import numpy as np
 import xarray as xr
 
 from dask_evalue.errors import listing, require, warn
+from dask_evalue.io.archive.conventions import is_loaded
+from dask_evalue.io.archive.copies import open_copy
 from dask_evalue.io.archive.decoding import decode_file, decode_rest
 from dask_evalue.io.archive.outlines import with_outlines
 from dask_evalue.io.archive.ragged import expand_ragged
 from dask_evalue.io.files import WEB, File
+from dask_evalue.storage import nodes
+from dask_evalue.storage.remote import Remote, RemoteZip
+from dask_evalue.storage.zarr_store import RemoteStore
 from dask_evalue.warning_filters import filters_kept
 
 with filters_kept():
@@ -39,10 +44,13 @@ def _open(source: Any, where: str) -> xr.Dataset:
         return _open_zarr(source, "", str(source))
     if source.format == "netCDF":
         return _open_netcdf(source)
-    if source.size is None:
-        return _open_zarr(source.url, "", source.url)
-    zipped = zarr.storage.ZipStore(source.path) if source.local else f"zip://::{source.url}"
-    return _open_zarr(zipped, "", source.url)
+    if source.local:
+        store = source.path if source.size is None else zarr.storage.ZipStore(source.path)
+    elif source.size is None:
+        store = RemoteStore(source.fs, source.path, source.url)
+    else:
+        store = RemoteStore(Remote(RemoteZip(source.fs, source.path)), "", source.url)
+    return _open_zarr(store, "", source.url)
 
 
 def _open_netcdf(file: File) -> xr.Dataset:
@@ -54,13 +62,13 @@ def _open_netcdf(file: File) -> xr.Dataset:
     if engine not in xr.backends.list_engines():
         raise ImportError(f"{file.url} is in netCDF's CDF-5 format: run pip install netCDF4")
     try:
-        target: Any = file.path if file.local else file.open()
-        if not file.local and not file.magic.startswith(signature):  # xarray wants it first
-            target, engine = (
-                xr.backends.H5NetCDFStore(require("h5netcdf", "netcdf").File(target)),
-                "store",
-            )
-        raw = xr.open_dataset(target, engine=engine, decode_cf=False, cache=False)
+        if file.local or (engine == "h5netcdf" and file.magic.startswith(signature)):
+            target: Any = file.path if file.local else file.open()
+            raw = xr.open_dataset(target, engine=engine, decode_cf=False, cache=False)
+        else:
+            raw = open_copy(file, engine)
+    except (ConnectionError, PermissionError):
+        raise
     except (OSError, ValueError, IndexError) as error:
         raise ValueError(
             f"{file.url} is a damaged or unfinished netCDF file. Copy or write it again. {error}"
@@ -74,6 +82,8 @@ def _open_zarr(store: Any, path: str, where: str) -> xr.Dataset:
             f"A formula needs a group of named variables, but {where} is a single zarr array. "
             "Give the folder above it, or use select_arrays(X, y)."
         )
+    if isinstance(store, zarr.storage.LocalStore):
+        nodes.needs(store.root / path)
     listed, actual, listable = _shapes(store, path)
     if listed and (stale := _differences(listed, actual)):
         outcome = "All the data are read here" if listable else "The newer data cannot be read"
@@ -99,12 +109,17 @@ def _open_zarr(store: Any, path: str, where: str) -> xr.Dataset:
             f"Arrays must name their dimensions, but those of {where} do not. "
             "Write the store with xarray, or use select_arrays(X, y)."
         ) from error
+    if not arrays and isinstance(store, RemoteStore):
+        raise ValueError(
+            f"A store must be listed or consolidated to show its arrays, but {where} shows none. "
+            "Allow listing, or run zarr.consolidate_metadata on it."
+        )
     for name, fill in fills.items():
         if raw[name].dtype.kind in "iuf":
             raw.variables[name].attrs["_FillValue"] = raw[name].dtype.type(fill)
     # A store lists its arrays in no fixed order, and "." must expand alike every time.
     dataset = decode_file(raw[sorted(raw.variables, key=str)], where, is_netcdf=False)
-    if not (isinstance(store, str) and store.startswith(WEB)):
+    if not _on_web(store):
         _watch_chunks(dataset, arrays.get)
     return dataset
 
@@ -116,6 +131,12 @@ def _adopt(dataset: xr.Dataset, where: str) -> xr.Dataset:
     if any(v.attrs.keys() & {"scale_factor", "add_offset"} for v in dataset.variables.values()):
         dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
     decoded = decode_rest(dataset, where, is_netcdf=not is_zarr).copy()
+    if (
+        isinstance(source, str)
+        and os.path.exists(source)
+        and not all(map(is_loaded, dataset.variables.values()))
+    ):
+        nodes.needs(source)
     if any(os.path.isfile(f"{source}/{mark}") for mark in (".zmetadata", ".zgroup", "zarr.json")):
         _warn_if_opened_stale(dataset, str(source))
         group = zarr.open_group(source, mode="r", use_consolidated=False)
@@ -153,7 +174,7 @@ def _unwritten(
         key.rpartition("/")[2][:1].isdigit() or key.rpartition("/")[2].startswith("c")
         for key in keys
     )
-    return (absent, total, float(fill)) if absent > 0 and total > 1 else None
+    return (absent, total, float(fill)) if absent > 0 and total > 1 and keys else None
 
 
 def _shapes(store: Any, path: str) -> tuple[Shapes, Shapes, bool]:
@@ -163,11 +184,15 @@ def _shapes(store: Any, path: str) -> tuple[Shapes, Shapes, bool]:
         return {}, {}, True
     listed = {name: array.shape for name, array in group.arrays()}
     plain = zarr.open_group(store, path=path, mode="r", use_consolidated=False)
-    on_web = isinstance(store, str) and store.startswith(WEB)
-    listable = plain.store.supports_listing and not on_web
-    arrays = plain.arrays() if listable else [(name, plain.get(name)) for name in listed]
+    listable = plain.store.supports_listing and not _on_web(store)
+    arrays = list(plain.arrays()) if listable else []
+    listable, arrays = bool(arrays), arrays or [(name, plain.get(name)) for name in listed]
     actual = {name: array.shape for name, array in arrays if isinstance(array, zarr.Array)}
     return listed, actual, listable and bool(actual)
+
+
+def _on_web(store: Any) -> bool:
+    return isinstance(store, RemoteStore) and store.path.startswith(WEB)
 
 
 def _differences(listed: Shapes, actual: Shapes) -> list[str]:

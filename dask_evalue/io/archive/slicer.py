@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dask_evalue.io.archive.blocks import chunk_shape, plan
+from dask_evalue.io.archive.blocks import plan, spans_of
 from dask_evalue.io.archive.conventions import is_loaded
 from dask_evalue.io.archive.mosaic import Mosaic, Region
+from dask_evalue.io.archive.staging import Slab, Staged
 from dask_evalue.io.archive.values import Block, Field, load
 from dask_evalue.settings import rows_per_block
 
@@ -25,27 +27,43 @@ class Slicer:
         self._readers: dict[str, Callable[[list[slice]], Any]] = {}
         self._arrays: dict[str, Any] = {}  # Dask arrays, by name
         self._keys: dict[Any, None] = {}  # those of their chunks that are used
+        self._staging: dict[Any, Any] = {}
 
     def task(self, function: Callable[..., Any], block: Block) -> Task:
         return Task(None, function, *(self._node(field, block.region) for field in block.fields))
 
     def graph(self) -> Mapping[Any, Any]:
         if not self._keys:
-            return {}
+            return self._staging
         arrays = list(self._arrays.values())
         merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
-        return dict(arrays[0].__dask_optimize__(merged, list(self._keys)))
+        return dict(arrays[0].__dask_optimize__(merged, list(self._keys))) | self._staging
 
-    def rechunk(self, chunks: Mapping[Hashable, tuple[int, ...]], method: str) -> None:
-        """Read once each stored variable that has all these dimensions, and deal it into them."""
+    def stage(self, dims: Sequence[Hashable], folder: Path) -> None:
+        """Have each stored variable on all of `dims` read once, and copied to `folder` with its
+        axes in that order. Slices then come from there.
+        """
+        written, done = [], f"staged-{folder.name}"
         for name, variable in self._variables.items():
-            if set(variable.dims) == set(chunks) and chunk_shape(variable) != dict.fromkeys(
-                chunks, 1
-            ):
-                whole = variable.chunk(plan([variable], dict(variable.sizes), rows_per_block(2)))
-                dealt = whole.data.rechunk([chunks[dim] for dim in variable.dims], method=method)
-                self._variables[name] = xr.Variable(variable.dims, dealt)
-                self._mosaics.pop(name, None)
+            if set(variable.dims) != set(dims) or is_loaded(variable) or variable.dtype.hasobject:
+                continue
+            chunks = plan([variable], {dim: variable.sizes[dim] for dim in dims}, rows_per_block(4))
+            order, slabs = [variable.dims.index(dim) for dim in dims], []
+            for box in itertools.product(*map(spans_of, chunks.values())):
+                key = (f"stage-{folder.name}", len(written))
+                slabs.append(Slab(folder / str(len(written)), box))
+                node = self._node(Field(name, variable.dims, ""), dict(zip(dims, box, strict=True)))
+                self._staging[key] = Task(
+                    key, partial(slabs[-1].write, variable.dtype, order), node
+                )
+                written.append(TaskRef(key))
+            staged = DataNode(
+                key := f"slabs-{folder.name}-{len(written)}", Staged(slabs, variable.dtype, order)
+            )
+            self._staging[key] = staged
+            self._readers[name] = partial(_from_stage, TaskRef(key), TaskRef(done))
+            self._mosaics.pop(name, None)
+        self._staging[done] = Task(done, _wait, *written)
 
     def _node(self, field: Field, region: Region) -> Any:
         if field.name in self._mosaics:
@@ -98,6 +116,14 @@ def _bare(variable: xr.Variable) -> xr.Variable:
 
 def _load(variable: xr.Variable, spans: tuple[slice, ...]) -> np.ndarray:
     return np.asarray(variable[spans or ...].values)
+
+
+def _from_stage(staged: TaskRef, done: TaskRef, spans: list[slice]) -> Task:
+    return Task(None, Staged.read, staged, DataNode(None, spans), done)
+
+
+def _wait(*_: Any) -> None:
+    pass
 
 
 def _join(counts: list[int], *chunks: Any) -> np.ndarray:

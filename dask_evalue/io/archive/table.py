@@ -3,19 +3,20 @@
 import copy
 import itertools
 import math
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+import uuid
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import psutil
 import xarray as xr
 
 from dask_evalue.errors import listing, warn
 from dask_evalue.io.archive import checks, conventions
-from dask_evalue.io.archive.blocks import plan, rereads
+from dask_evalue.io.archive.blocks import plan, rereads, spans_of
 from dask_evalue.io.archive.mosaic import Mosaic
 from dask_evalue.io.archive.slicer import Slicer
 from dask_evalue.io.archive.values import Block, Field, load, local_clock
@@ -35,6 +36,7 @@ class Tiles:
     graph: Mapping[Any, Any]
     chunks: tuple[tuple[int, ...], ...]  # the tiles' lengths along each of `by`
     rest: tuple[str, ...]  # the other dimensions, whole in every tile
+    folder: Path | None  # to remove once all the nodes have run
 
 
 class ArchiveTable:
@@ -110,13 +112,12 @@ class ArchiveTable:
         return Partitions(nodes, slicer.graph(), lengths, grid=dict(zip(dims, chunks, strict=True)))
 
     def tiles(
-        self, names: Sequence[str], by: Sequence[str], most_cells: int = 256, shuffles: bool = False
+        self, names: Sequence[str], by: Sequence[str], most_cells: int, scratch: Path
     ) -> Tiles:
         """Cut along the dimensions `by` only, so that a cell's rows stay together.
 
         `most_cells` keeps short series from putting a whole archive into one task. Chunks that each
-        hold a little of many cells are dealt out first: by a cluster, if it `shuffles`, and
-        otherwise in memory, if there is room.
+        hold a little of many cells are first copied to a new folder in `scratch`.
         """
         if len(set(by)) < len(by) or not set(by) <= set(self.dataset.dims):
             raise ValueError(
@@ -129,15 +130,15 @@ class ArchiveTable:
         blocks, chunks = self._blocks(variables, [*by, *rest], rest, most_rows)
         slicer, dims = self._slicer(variables), [*by, *rest]
         stored = [self._planned(name) for name in names]
-        roomy = 4 * sum(variable.nbytes for variable in stored) < psutil.virtual_memory().available
-        if rereads(stored, dict(zip(dims, chunks, strict=True))) > 2 and (shuffles or roomy):
+        folder = None
+        if rereads(stored, dict(zip(dims, chunks, strict=True))) > 2:
             blocks, chunks = self._blocks(variables, dims, rest, most_rows, as_stored=False)
-            slicer.rechunk(dict(zip(dims, chunks, strict=True)), "p2p" if shuffles else "tasks")
+            slicer.stage(dims, folder := scratch / f".dask-evalue-{uuid.uuid4().hex}")
         nodes = {
             index[: len(by)]: slicer.task(partial(block.cells, len(by)), block)
             for index, block in blocks.items()
         }
-        return Tiles(nodes, slicer.graph(), chunks[: len(by)], tuple(map(str, rest)))
+        return Tiles(nodes, slicer.graph(), chunks[: len(by)], tuple(map(str, rest)), folder)
 
     def _slicer(self, variables: Mapping[str, xr.Variable]) -> "Slicer":
         return Slicer(variables, self._mosaics)
@@ -221,7 +222,7 @@ class ArchiveTable:
             plan([self._planned(n) for n in names if as_stored], sizes, rows, whole).values()
         )
         blocks = {}
-        for cell in itertools.product(*(enumerate(_spans(lengths)) for lengths in chunks)):
+        for cell in itertools.product(*(enumerate(spans_of(lengths)) for lengths in chunks)):
             region = {dim: span for dim, (_, span) in zip(dims, cell, strict=True)}
             blocks[tuple(index for index, _ in cell)] = Block(fields, region, sizes)
         return blocks, chunks
@@ -231,7 +232,3 @@ class ArchiveTable:
         first = self._stored(name)[0]
         chunked = first.chunks or first.encoding.get("preferred_chunks")
         return self._variables[name] if chunked else first
-
-
-def _spans(lengths: Sequence[int]) -> Iterator[slice]:
-    return itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(lengths)]))

@@ -8,6 +8,11 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from dask_evalue.storage import objects
+from dask_evalue.storage.access import is_url
+from dask_evalue.storage.remote import open_file_system
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _ZARR_MARKS = ("zarr.json", ".zgroup")
@@ -39,6 +44,11 @@ def replacing(target: Path) -> Iterator[Path]:
 @contextmanager
 def atomic_directory(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     """`replacing`, for a zarr store at a path that the user chose."""
+    if is_url(path):
+        with TemporaryDirectory() as folder:
+            yield Path(folder)
+            objects.publish(Path(folder), os.fspath(path), overwrite)
+        return
     target = _destination(path, overwrite)
     if target.exists() and not _replaceable(target):
         raise FileExistsError(f"Only a zarr store is overwritten, but {path} is not one. Move it.")
@@ -50,8 +60,14 @@ def atomic_directory(path: str | os.PathLike[str], overwrite: bool) -> Iterator[
 
 
 def write_text(path: str | os.PathLike[str], text: str, overwrite: bool) -> None:
-    with replacing(_destination(path, overwrite)) as draft:
-        draft.write_text(text, encoding="utf-8", newline="")
+    if not is_url(path):
+        with replacing(_destination(path, overwrite)) as draft:
+            draft.write_text(text, encoding="utf-8", newline="")
+        return
+    fs, key = open_file_system(path)
+    if not overwrite and fs.isfile(key):
+        raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
+    objects.write(fs, key, text.encode())
 
 
 def set_aside(target: Path) -> Path:
@@ -60,8 +76,6 @@ def set_aside(target: Path) -> Path:
 
 
 def _destination(path: str | os.PathLike[str], overwrite: bool) -> Path:
-    if "://" in os.fspath(path):
-        raise ValueError(f"Only a local path can be written atomically, not {path}. Copy it later.")
     target = Path(path).expanduser().resolve()
     if target.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
