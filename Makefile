@@ -4,14 +4,19 @@ BIN := $(VENV)/bin
 FLOORS := build/floors
 # Those that lean hardest on other libraries: about a minute in all.
 FLOOR_TESTS := archive_reading csv estimator formulas inputs parquet storage views
+# Modules are compiled when first used, which is far quicker than compiling all of them.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs test-floors
+.PHONY: demo test test-slow lint docs test-floors
 
 demo: $(VENV)/installed
 	@$(BIN)/dask-evalue demo
 
 test: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 --dist loadfile -ra $(PYTEST_ARGS)
+
+test-slow: $(VENV)/installed-test
+	$(BIN)/pytest -n 2 --dist loadfile -ra -m slow $(PYTEST_ARGS)
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -36,9 +41,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	@touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@

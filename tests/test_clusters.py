@@ -18,6 +18,7 @@ import pytest
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
 
+import dask_evalue as de
 from dask_evalue.cli import clusters, command, signals
 from dask_evalue.cli.cluster_flags import Placement
 from dask_evalue.cli.clusters import batch, network, units
@@ -279,3 +280,31 @@ def has_ended(process):
         return process.status() == psutil.STATUS_ZOMBIE or not psutil.wait_procs([process], 5)[1]
     except psutil.NoSuchProcess:
         return True
+
+
+def test_grid_engine_is_asked_for_cores_and_memory_unless_the_site_has():
+    placement = Placement(cluster="sge", cores=8, memory="16GiB")
+    assert {"#$ -pe smp 8", "#$ -l mem_free=2048M"} <= set(clusters.dry_run(placement).splitlines())
+    site = {"job-extra-directives": ["-pe shared 8"], "resource-spec": "h_vmem=3G"}
+    with dask.config.set({f"jobqueue.sge.{key}": value for key, value in site.items()}):
+        script = clusters.dry_run(placement)
+    assert "-pe shared 8" in script and "smp" not in script and "mem_free" not in script
+
+
+@pytest.mark.parametrize(("system", "program"), [("lsf", "bsub"), ("pbs", "qsub")])
+def test_a_refusal_reaches_python_with_its_reason(system, program, folder, monkeypatch):
+    (fake := folder / program).write_text("#!/bin/sh\necho 'Project 7 is out of time' >&2; exit 1")
+    fake.chmod(0o755)
+    monkeypatch.setenv("PATH", str(folder), prepend=":")
+    with (
+        dask.config.set({"jobqueue.lsf.use-stdin": True}),
+        pytest.raises(ChildProcessError, match="Project 7 is out of time"),
+        de.batch_cluster(system, cores=1, memory="1GB", interface="lo"),
+    ):
+        pass
+    assert not list(folder.glob(".dask-evalue-*"))
+
+
+def test_errors_in_python_name_keywords_and_not_flags():
+    with pytest.raises(ValueError, match="Give cores=8"), de.batch_cluster("slurm"):
+        pass

@@ -20,7 +20,7 @@ DEPLOY = Path(__file__).parents[1] / "deploy"
 FORMULA = "y ~ true + index + field"
 WORKERS = ["--jobs=2", "--cores=2", "--processes=1", "--memory=3GB", "--interface=fabric"]
 
-# The first worker to finish a task of the second pass waits there, until the file `go` exists.
+# The first worker to finish a task of the last pass waits there, until the file `go` exists.
 HOLD = """
 import json, os, socket, time
 from distributed import WorkerPlugin
@@ -31,7 +31,7 @@ class Hold(WorkerPlugin):
             file.write(worker.address)
 
     def transition(self, key, start, finish, **details):
-        if finish == "memory" and "replicates" in str(key) and not os.path.islink("held"):
+        if finish == "memory" and "dependence" in str(key) and not os.path.islink("held"):
             os.symlink(socket.gethostname(), "held")
             while not os.path.exists("go"):
                 time.sleep(0.1)

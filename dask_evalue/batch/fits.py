@@ -120,7 +120,9 @@ def fit(rows: Rows, inside: Array, near: Array | None = None, gram: Array | None
             whitening(rows.gram if gram is None else gram, inside),
             rows.y - rows.offset,
         )
-        if (theta := near) is None:
+        if near is not None:
+            theta = near
+        else:
             centre = _mean(rows, target)[:, None] * rows.intercept
             theta = along(whiten, along(whiten.mT, rows.total((target - centre) * rows.weights)))
             theta[:, :1] += centre

@@ -15,7 +15,7 @@ from dask_evalue.selection import thresholds
 class Full(NamedTuple):
     """By cell. Matrices are in whitened coordinates."""
 
-    count: Array
+    n_rows: Array
     root: Array  # of the Hessian in the coefficients
     response: Array  # root @ coefficients
     coefficients: Array

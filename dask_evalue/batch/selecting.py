@@ -54,7 +54,7 @@ class Expansions:
     def by_default(self) -> Selections:
         """As `search.settle`, from the end of the search on |t|."""
         freedom = self.full.cloud_freedom[:, -self.size :]
-        usual = np.sqrt(thresholds.squared_cut(self.full.count, self.size))
+        usual = np.sqrt(thresholds.squared_cut(self.full.n_rows, self.size))
         cut = thresholds.student(usual, np.median(freedom, axis=-1))
         factors = thresholds.student(usual[:, None], freedom) / cut[:, None]
         factors = np.round(factors / thresholds.CUT_STEP) * thresholds.CUT_STEP

@@ -31,7 +31,8 @@ class Cells:
     @classmethod
     def of(cls, builder: FormulaBuilder, piece: Piece, edges: Array) -> "Cells":
         values, kept = complete_rows(builder.binding, piece, None)
-        block, doubts = builder.encode(piece, values, kept), defaultdict(list)
+        block = builder.encode(piece, values, kept)
+        doubts: dict[int, list[str]] = defaultdict(list)
         own = np.searchsorted(block.positions, edges)
         looked_at = [(name, values[name], own) for name in builder.numeric_variables]
         for name, variable in builder.binding.behind.items():
@@ -66,11 +67,9 @@ class Cells:
         sound = ~faulty[numbers] & columns.finite.all(axis=1) & response.finite[:, 0]
         if block.offset is not None:
             sound &= np.isfinite(np.add.reduceat(block.offset, starts))
-        return cls(
-            *(block, numbers[sound], starts[sound], counts[sound]),
-            *(Range(r.low[sound], r.high[sound]) for r in (columns, response)),
-            *(finest[sound], doubts),
-        )
+        columns, response = (Range(r.low[sound], r.high[sound]) for r in (columns, response))
+        rows = numbers[sound], starts[sound], counts[sound]
+        return cls(block, *rows, columns, response, finest[sound], doubts)
 
     def stacked(self, values: Array, cells: Array, padding: float | None = None) -> Array:
         """By cell, with `values`' last axis as long as the longest's. By default a cell's last

@@ -135,8 +135,8 @@ def warnings_by_cell(name: str, values: Array, edges: Array) -> dict[int, list[s
         columns = [values[a : a + n] for a, n in zip(starts[own], lengths[own], strict=True)]
         outliers = Outliers.of(columns, Range(low[own], high[own]), sample)
         for key, count in sorted(outliers.counts.items()):
-            said = Outliers(outliers.ordinary, {key: count}).warnings([name] * len(own))
-            found.setdefault(int(cells[own[key[0]]]), []).extend(said)
+            own_warnings = Outliers(outliers.ordinary, {key: count}).warnings([name] * len(own))
+            found.setdefault(int(cells[own[key[0]]]), []).extend(own_warnings)
     return found
 
 

@@ -100,7 +100,7 @@ class Quantile(Smooth):
 def _with_density(fit: Estimate) -> Estimate:
     """With the residuals' density at zero, which the Hessian shows, in place of its first guess."""
     assert isinstance(fit.model, Quantile)
-    density = np.mean((fit.root.diagonal() / fit.basis.working_root.diagonal()) ** 2)
+    density = float(np.mean((fit.root.diagonal() / fit.basis.working_root.diagonal()) ** 2))
     dispersion = fit.dispersion * fit.model.density / density
     return replace(fit, model=replace(fit.model, density=density), dispersion=dispersion)
 

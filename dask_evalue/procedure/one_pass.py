@@ -31,7 +31,10 @@ def sampler(problem: Problem, rows: Passes, width: int) -> Sampler | None:
     plain = type(problem.family) is Linear and not problem.structures and options.groups is None
     if not plain or options.scheme != "auto" or options.paper or options.refit:
         return None
-    if sum(rows.lengths or ()) < 8 * size or size * width > thresholds.MOST_SAMPLED_VALUES:
+    if (
+        sum(rows.lengths or ()) < thresholds.LONG * size
+        or size * width > thresholds.MOST_SAMPLED_VALUES
+    ):
         return None
     return _Sampler(size / rows.count(), 1, options.random_state)
 

@@ -102,10 +102,10 @@ def _fixed_units(full: FullFit, n_groups: int | None) -> Units:
 def _leverage_matters(estimate: Estimate, storage: Storage) -> bool:
     """Leverages cost as much as the fit. In long, even data their mean serves as well."""
     basis = estimate.basis
-    if (
-        basis.count < basis.size / thresholds.SLIGHT_LEVERAGE
-        or basis.count * basis.size**2 < thresholds.CHEAP_LEVERAGES
-    ):
+    cheap = min(
+        thresholds.CHEAP_LEVERAGES / max(basis.size, 1) ** 2, thresholds.LONG * thresholds.SAMPLE
+    )
+    if basis.count < max(basis.size / thresholds.SLIGHT_LEVERAGE, cheap):
         return True
     reach = np.maximum(
         storage.high[basis.columns] - basis.mean, basis.mean - storage.low[basis.columns]

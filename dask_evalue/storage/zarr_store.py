@@ -59,10 +59,11 @@ class RemoteStore(Store):
     async def exists(self, key: str) -> bool:
         return await asyncio.to_thread(self.fs.isfile, self._place(key))
 
-    async def set(self, *_: Any) -> None:  # type: ignore[override]
+    async def set(self, key: str, value: Any) -> None:
         self._check_writable()
 
-    delete = set
+    async def delete(self, key: str) -> None:
+        self._check_writable()
 
     async def _names(self, method: Any, prefix: str, **how: Any) -> Any:
         """Empty where listing is not allowed."""

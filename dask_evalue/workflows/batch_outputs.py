@@ -81,7 +81,7 @@ class Batch:
         yield {name: values[~failed] for name, values in out.items()}
 
     def _tests(self, full: Full) -> tuple[Inference, Outputs]:
-        problem, sets, count = self.selector.problem, self.selector.sets, len(full.count)
+        problem, sets, count = self.selector.problem, self.selector.sets, len(full.n_rows)
         names = np.array(problem.layout.terms, dtype=object)
         freedom, tested = np.full((2, count, len(names)), np.nan)
         freedom[:, self.columns] = full.test_freedom[:, problem.layout.intercept :]
@@ -118,7 +118,7 @@ class Batch:
         out["tau"], out["r2"], out["n_rows"] = (
             chosen.tau,
             1 - refit.loss / full.null_loss,
-            full.count,
+            full.n_rows,
         )
         out["time_block"][:] = np.maximum(1, np.round(2 * full.memory)) * self.in_time
         out["status"][:] = "ok"
@@ -126,7 +126,7 @@ class Batch:
             out["passing"][:, free] = chosen.inside
         elif selector.sets:
             owners = set_of(selector.sets, len(layout.terms))
-            level = 2 * special.ndtr(-np.sqrt(thresholds.squared_cut(full.count, self.n_free)))
+            level = 2 * special.ndtr(-np.sqrt(thresholds.squared_cut(full.n_rows, self.n_free)))
             family = Family("fdr", 0, out["tested"], out["set_pvalue"], owners)
             out["set_selected"] = family.passing(Levels(*[level[:, None]] * 2))[1]
             for index, members in enumerate(selector.sets.values()):

@@ -72,7 +72,9 @@ def _select(selector: Selector, piece: Piece, edges: Array, first: int) -> list[
     for part in parts:
         left[part["cell"]] = False
     if left.any():
-        alone = {cell: _rows_of(piece, *edges[cell : cell + 2]) for cell in np.flatnonzero(left)}
+        alone = {
+            cell: _rows_of(piece, *edges[cell : cell + 2]) for cell in np.flatnonzero(left).tolist()
+        }
         parts.append(selector.one_by_one(alone))
     return [part | {"cell": part["cell"] + first} for part in parts]
 

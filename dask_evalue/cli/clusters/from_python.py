@@ -88,4 +88,6 @@ def batch_cluster(
 def _as_keywords(message: str) -> str:
     message = message.replace("--dry-run", "the command's dry run").replace("--cluster ", "")
     message = message.replace("--workers", "a LocalCluster")
-    return re.sub(rf"--({_NAMES})\b", lambda flag: f"{flag[1].replace('-', '_')}=", message)
+    return re.sub(
+        rf"--({_NAMES})\b(?: (?=\d))?", lambda flag: f"{flag[1].replace('-', '_')}=", message
+    )

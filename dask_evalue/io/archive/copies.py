@@ -22,7 +22,12 @@ def open_copy(file: File, engine: str) -> xr.Dataset:
     source = file, engine, stamp([file]) or uuid.uuid4().hex
     raw = _local(*source)
     lazy = {
-        name: own.copy(data=indexing.LazilyIndexedArray(_Copied(source, name, own)))
+        name: xr.Variable(
+            own.dims,
+            indexing.LazilyIndexedArray(_Copied(source, name, own)),
+            own.attrs,
+            own.encoding,
+        )
         for name, own in raw.data_vars.variables.items()
     }
     return raw.copy().assign(lazy)

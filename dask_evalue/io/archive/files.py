@@ -45,7 +45,7 @@ def _open(source: Any, where: str) -> xr.Dataset:
     if source.format == "netCDF":
         return _open_netcdf(source)
     if source.local:
-        store = source.path if source.size is None else zarr.storage.ZipStore(source.path)
+        store: Any = source.path if source.size is None else zarr.storage.ZipStore(source.path)
     elif source.size is None:
         store = RemoteStore(source.fs, source.path, source.url)
     else:
@@ -185,7 +185,7 @@ def _shapes(store: Any, path: str) -> tuple[Shapes, Shapes, bool]:
     listed = {name: array.shape for name, array in group.arrays()}
     plain = zarr.open_group(store, path=path, mode="r", use_consolidated=False)
     listable = plain.store.supports_listing and not _on_web(store)
-    arrays = list(plain.arrays()) if listable else []
+    arrays: Any = list(plain.arrays()) if listable else []
     listable, arrays = bool(arrays), arrays or [(name, plain.get(name)) for name in listed]
     actual = {name: array.shape for name, array in arrays if isinstance(array, zarr.Array)}
     return listed, actual, listable and bool(actual)

@@ -43,7 +43,8 @@ class Slicer:
         """Have each stored variable on all of `dims` read once, and copied to `folder` with its
         axes in that order. Slices then come from there.
         """
-        written, done = [], f"staged-{folder.name}"
+        written: list[TaskRef] = []
+        done = f"staged-{folder.name}"
         for name, variable in self._variables.items():
             if set(variable.dims) != set(dims) or is_loaded(variable) or variable.dtype.hasobject:
                 continue
@@ -57,11 +58,9 @@ class Slicer:
                     key, partial(slabs[-1].write, variable.dtype, order), node
                 )
                 written.append(TaskRef(key))
-            staged = DataNode(
-                key := f"slabs-{folder.name}-{len(written)}", Staged(slabs, variable.dtype, order)
-            )
-            self._staging[key] = staged
-            self._readers[name] = partial(_from_stage, TaskRef(key), TaskRef(done))
+            index = f"slabs-{folder.name}-{len(written)}"
+            self._staging[index] = DataNode(index, Staged(slabs, variable.dtype, order))
+            self._readers[name] = partial(_from_stage, TaskRef(index), TaskRef(done))
             self._mosaics.pop(name, None)
         self._staging[done] = Task(done, _wait, *written)
 
@@ -80,7 +79,7 @@ class Slicer:
             edges = [{start: index for index, start in enumerate(own)} for own in starts]
             return partial(self._of_chunks, variable, variable.data, edges)
         if is_loaded(variable):
-            values = np.asarray(variable.values)
+            values: Any = np.asarray(variable.values)
             return lambda spans: DataNode(None, values[*spans, ...])
         stored = DataNode(None, _bare(variable))
         return lambda spans: Task(None, _load, stored, DataNode(None, tuple(spans)))

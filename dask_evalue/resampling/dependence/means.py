@@ -119,7 +119,7 @@ def _fit(columns: Array, spectra: Array, freedom: Array, observed: Array) -> tup
     for row in range(size + 1):
         products = (columns[row:] * columns[row]) @ precisions
         grams[row, row:] = grams[row:, row] = products.transpose(0, 2, 1, 3)
-    unused = ~columns[:-1].any(axis=(1, 3))
+    unused = np.asarray(~columns[:-1].any(axis=(1, 3)))
     grams[range(size), range(size)] += unused[:, :, None, None]
     grams = grams.reshape(size + 1, size + 1, -1)
 
