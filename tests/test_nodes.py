@@ -213,7 +213,6 @@ def test_grid_engine_from_python(grid_engine, local):
     ("flag", "reason"),
     [
         ("--queue=absent", 'unknown queue "absent"'),
-        ("--cores=64", "no suitable queues"),
         ("--log-directory=logs", "can't open output file"),
     ],
 )

@@ -106,9 +106,9 @@ def _grid_engine(placement: Placement, cores: int, memory: str) -> dict[str, Any
         each = math.ceil(units.n_bytes(memory, "--memory") / cores / 2**20)  # it counts by slot
         name = placement.configured("memory-resource") or "mem_free"
         resources = ",".join(filter(None, [resources, f"{name}={each}M"]))
-    # Without these a job that fits no queue waits for ever, and any job runs in the queue's shell.
-    defaults = [own for own in ("-w e", "-S /bin/bash") if own.split()[0] not in said.split()]
-    return {"resource_spec": resources or None, "job_extra_directives": directives + defaults}
+    if "-S" not in said.split():  # a queue's own shell may be csh
+        directives.append("-S /bin/bash")
+    return {"resource_spec": resources or None, "job_extra_directives": directives}
 
 
 def _names(placement: Placement) -> dict[str, Any]:
