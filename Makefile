@@ -3,9 +3,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FLOORS := build/floors
 # Those that lean hardest on other libraries: about a minute in all.
-FLOOR_TESTS := archive_reading csv estimator formulas inputs parquet storage views
+FLOOR_TESTS := archive_reading csv estimator formulas inputs parquet views
 # Modules are compiled when first used, which is far quicker than compiling all of them.
 unexport PYTHONDONTWRITEBYTECODE
+# Two processes of tests fill two cores, and BLAS threads would only wait on each other.
+test test-slow test-floors: export OMP_NUM_THREADS = 1
 
 .PHONY: demo test test-slow lint docs test-floors
 

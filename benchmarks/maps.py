@@ -52,19 +52,19 @@ def _abess_seconds(model, cube):
     return timed(lambda: [fit(rows) for rows in cube])[0]
 
 
-def beside_abess(data, model, **options):
+def beside_abess(data, model, rounds=3, **options):
     """abess has a process of its own, with a warm allocator."""
     data, count = data.compute(), data.sizes["station"]
     cube = data.isel(station=slice(LOOPED)).to_dataarray().transpose(..., "variable").values
     with processes(1) as process:
-        rounds = [
+        runs = [
             {
                 "ours": timed(lambda: each(data, **options))[0] / count,
                 "abess": process.submit(_abess_seconds, model, cube.copy()).result() / LOOPED,
             }
-            for _ in range(3)
+            for _ in range(rounds)
         ]
-    times = pd.DataFrame(rounds).median()
+    times = pd.DataFrame(runs).median()
     show(pd.DataFrame({"ms a station": 1e3 * times, "ratio to ours": times / times["ours"]}))
 
 
@@ -80,7 +80,7 @@ def wet_days():
 
 def grid():
     """100,000 cells × 600 months × 8 shared indices, in memory"""
-    beside_abess(monthly(100_000), abess.LinearRegression)
+    beside_abess(monthly(100_000), abess.LinearRegression, rounds=1)
 
 
 def chunked_by_time():

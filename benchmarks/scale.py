@@ -1,8 +1,8 @@
-"""Data larger than the workers' memory. Needs 12 GB in the temporary folder, and Linux."""
+"""Data larger than the workers' memory. Needs 8 GB in the temporary folder, and Linux."""
 
 import tempfile
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import dask
@@ -15,7 +15,6 @@ from designs import as_frame, support
 from report import cluster, health, peak_megabytes, processes, race, run_parts, show, timed
 
 import dask_evalue as de
-from dask_evalue.execution.runner import Runner
 
 TRUTH = set(range(5))
 
@@ -45,9 +44,9 @@ def selecting(X, y, **options):
 
 
 @contextmanager
-def watched(workers=2):
+def watched(memory="1GB"):
     """A cluster that reports its memory, and fails if a worker spilled or was restarted."""
-    with cluster(workers) as client:
+    with cluster(2, memory) as client:
         before = health(client)
         yield client
         after = health(client)
@@ -56,26 +55,14 @@ def watched(workers=2):
 
 
 def store():
-    """8 GB of zarr (20,000,000 × 50) on two workers of 1 GB, and a tenth of it"""
-
-    def contenders(X, y):
-        return {
-            "default": selecting(X, y),
-            "blb": selecting(X, y, bootstrap="blb"),
-            "sum": lambda: da.from_zarr(X).sum().compute(),
-        }
-
-    with stored(2_000_000, 50, (100_000, 50)) as tenth:
-        print("2,000,000 rows")
-        with watched():
-            race(3, **contenders(*tenth))
-        print("20,000,000 rows")
-        with stored(20_000_000, 50, (100_000, 50)) as whole, watched():
-            # The best of some short runs would catch a quiet moment that no long run can.
-            best = race(
-                3, tenths=lambda: [selecting(*tenth)() for _ in range(10)], **contenders(*whole)
-            )
-    print(f"ten times the rows take {10 * best['default'] / best['tenths']:.1f} times as long")
+    """4 GB of zarr (10,000,000 × 50) on two workers of 900 MB"""
+    with stored(10_000_000, 50, (100_000, 50)) as (X, y), watched("900MB"):
+        race(
+            3,
+            default=selecting(X, y),
+            normal=selecting(X, y, bootstrap="normal"),
+            sum=lambda: da.from_zarr(X).sum().compute(),
+        )
 
 
 def workers():
@@ -111,17 +98,19 @@ def wide():
 
 
 def graph():
-    """the first pass's graph for 100,000 chunks"""
+    """one pass over 100,000 chunks of a Dask array, on two workers"""
 
-    def inspect(tasks, keys, **_):
-        print(f"{len(tasks) / 1e5:.2f} tasks a chunk, built in {time.perf_counter() - start:.1f} s")
-        raise StopIteration
+    def spent(dask_scheduler):
+        tasks = sum(own.state_counts["memory"] for own in dask_scheduler.task_prefixes.values())
+        return np.array([time.thread_time(), tasks])
 
-    X, y = da.ones((10**10, 10), chunks=(10**5, 10)), da.ones(10**10, chunks=10**5)
-    de.select_arrays(np.eye(9, 2), np.arange(9.0))
-    with dask.config.set(scheduler=inspect), suppress(StopIteration):
-        start = time.perf_counter()
-        de.select_arrays(X, y, bootstrap="blb")
+    X, y = generated(10**6, 5, (10, 5))
+    with cluster(2, "2GB") as client, dask.config.set({"evalue.cache-size": "0B"}):
+        before, seconds = client.run_on_scheduler(spent), timed(selecting(X, y))[0]
+        scheduling, tasks = client.run_on_scheduler(spent) - before
+    print(
+        f"{tasks / 1e5:.4f} tasks a chunk; {scheduling:.1f} s of the scheduler's in {seconds:.0f} s"
+    )
 
 
 def _part(seed, n_groups, n_rows):
@@ -181,42 +170,13 @@ def dependence():
         }
 
     with tempfile.TemporaryDirectory() as folder:
-        for stations, gaps in ((5000, 0), (5000, 0.1), (10_000, 0.1)):
+        for stations, gaps in ((1000, 0.1), (5000, 0.1)):
             print(f"{stations:,} stations, {gaps:.0%} gaps, in zarr")
             write_archive(path := Path(folder, f"{stations}-{gaps}.zarr"), stations, 3650, gaps)
             with watched():
                 race(3, **contenders(path))
-        print("5,000 stations, no gaps, in memory on threads")
-        race(
-            3,
-            **contenders(
-                xr.load_dataset(Path(folder, "5000-0.zarr"), consolidated=False, engine="zarr")
-            ),
-        )
-
-
-def cost_model():
-    """on one core, the cost of one more row in memory and the cost that is fixed; a task's cost"""
-    rows = {}
-    for p in (10, 50, 200):
-        n = 160_000_000 // p
-        X = np.random.default_rng(0).standard_normal((n, p))
-        y = X[:, :5].sum(axis=1) + np.random.default_rng(1).standard_normal(n)
-        for name, scheme in {"normal": "normal", "blb": de.BLB(size=16_000)}.items():
-            runs = [selecting(X[:stop], y[:stop], bootstrap=scheme) for stop in (n // 4, n)]
-            with dask.config.set(scheduler="sync"):
-                part, whole = np.min([[timed(run)[0] for run in runs] for _ in range(2)], axis=0)
-            each = (whole - part) / (n - n // 4)
-            rows[p, name] = {
-                "µs a row": 1e6 * each,
-                "fixed seconds": whole - n * each,
-            }
-    show(pd.DataFrame(rows).T)
-    with cluster(2), Runner() as runner:
-        seconds, _ = timed(lambda: runner.map("nothing", abs, [(i,) for i in range(10_000)]))
-    print(f"{1e3 * seconds / 10_000:.2f} ms a task")
 
 
 if __name__ == "__main__":
-    parts = store, workers, billion, wide, graph, million_groups, dependence, cost_model
+    parts = store, workers, billion, wide, graph, million_groups, dependence
     run_parts(__doc__, *parts)

@@ -2,13 +2,14 @@
 
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import abess
 import numpy as np
 import pandas as pd
 from designs import Design, as_frame, support
-from report import race, run_parts, show, timed
+from report import processes, race, run_parts, show, timed
 from sklearn.linear_model import LassoCV
 
 import dask_evalue as de
@@ -37,11 +38,21 @@ def long_peers():
     )
 
 
+def _race_small():
+    for n, p in ((100, 10), (300, 30), (1000, 60)):
+        sample = Design(n, p, 0.5).draw(0)
+        print(f"{n} × {p}")
+        race(
+            31,
+            ours=partial(de.select_arrays, sample.X, sample.y),
+            abess=lambda sample=sample: abess.LinearRegression().fit(sample.X, sample.y),
+        )
+
+
 def small():
-    """n = 1000, p = 60"""
-    sample = Design(1000, 60, 0.5).draw(0)
-    X, y = sample.X, sample.y
-    race(15, ours=lambda: de.select_arrays(X, y), abess=lambda: abess.LinearRegression().fit(X, y))
+    """small tables, in a process with a warm allocator"""
+    with processes(1) as process:
+        process.submit(_race_small).result()
 
 
 def projection():

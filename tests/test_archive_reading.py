@@ -212,7 +212,7 @@ def test_tiles_hold_whole_cells_though_chunked_by_time(dataset, tmp_path, form):
     parts = [dataset.isel(time=slice(9)), dataset.isel(time=slice(9, None))]
     data = {"store": tmp_path, "dask": xr.open_zarr(tmp_path), "parts": parts}[form]
     with block_size(8 * len(NAMES) * 10):
-        tiles = open_table(data, {}).tiles(NAMES, ["station"])
+        tiles = open_table(data, {}).tiles(NAMES, ["station"], 256, tmp_path)
     assert tiles.rest == ("time",)
     assert sum(tiles.chunks[0]) == 6 and max(tiles.chunks[0]) <= 2
     pieces = evaluate(list(tiles.nodes.values()), tiles.graph)
@@ -223,17 +223,17 @@ def test_tiles_hold_whole_cells_though_chunked_by_time(dataset, tmp_path, form):
     assert pieces[0]["height"].strides[1] == 0
 
 
-def test_tiles_over_a_grid():
+def test_tiles_over_a_grid(tmp_path):
     values = np.arange(24.0).reshape(4, 3, 2)
     grid = xr.Dataset({"x": (("time", "lat", "lon"), values), "name": "one"})
     table = open_table(grid, {})
-    tiles = table.tiles(["x", "lat", "name"], ["lon", "lat"])
+    tiles = table.tiles(["x", "lat", "name"], ["lon", "lat"], 256, tmp_path)
     [piece] = evaluate([tiles.nodes[0, 0]], tiles.graph)
     np.testing.assert_array_equal(piece["x"], values.T.reshape(6, 4))
     assert piece["lat"][:, 0].tolist() == [0, 1, 2] * 2
     assert set(piece["name"].ravel()) == {"one"}
     with pytest.raises(ValueError, match="'station'"):
-        table.tiles(["x"], ["station"])
+        table.tiles(["x"], ["station"], 256, tmp_path)
 
 
 def test_an_empty_selection_has_no_rows(dataset):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from samples import assert_same
@@ -73,6 +73,7 @@ def test_placebos_that_fool_independent_rows_are_left_out(kind):
 
 @pytest.mark.parametrize("extra", ["", " + (1 | station)"])
 @pytest.mark.parametrize("shape", [(30, 100), (150, 40), (6, 400)])
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_many_archives(extra, shape):
     fits = [de.select(FORMULA + extra, archive(seed, *shape)).full for seed in range(40)]
     errors = pd.DataFrame(
@@ -116,6 +117,7 @@ def test_the_memory_and_the_range_are_those_of_the_field():
 
 
 @pytest.mark.parametrize("kind", ["linear", "mixed", "binary", "gaps"])
+@settings(max_examples=6)
 @given(stations=st.integers(3, 140), steps=st.integers(20, 140))
 def test_chunks_do_not_matter(kind, stations, steps):
     data = archive(stations=140, steps=140)

@@ -36,6 +36,7 @@ def killer(stages, folder):
     return Killer()
 
 
+@pytest.mark.slow
 def test_killing_a_worker_in_each_stage_changes_nothing(tmp_path):
     X, y = binary(4000)
     jobs = [

@@ -173,6 +173,7 @@ def test_the_graph_has_a_few_tasks_a_chunk():
     assert stop.value.value < 4 * 1000
 
 
+@pytest.mark.slow
 def test_fifty_selections_leave_nothing_behind(client):
     def resident():
         import gc

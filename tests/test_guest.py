@@ -22,7 +22,11 @@ STEPS = ["import", "first call", "error", "statsmodels", "select_each", "plot"]
 
 
 @pytest.mark.parametrize(
-    ("place", "loads_a_result"), [("threads", True), ("processes", False), ("in-process", False)]
+    ("place", "loads_a_result"),
+    [
+        ("threads", True),
+        *(pytest.param(p, False, marks=pytest.mark.slow) for p in ("processes", "in-process")),
+    ],
 )
 def test_calls_change_nothing_in_a_new_process(place, loads_a_result, tmp_path):
     if loads_a_result:  # so that a prediction, not a selection, is first to import statsmodels

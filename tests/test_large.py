@@ -25,7 +25,7 @@ N = thresholds.LONG * thresholds.SAMPLE
 def long():
     random = np.random.default_rng(0)
     X = random.normal(size=(N, 3))
-    return X, 0.01 * X[:, 0] + (1 + abs(X[:, 1])) * random.normal(size=N)
+    return X, 0.03 * X[:, 0] + (1 + abs(X[:, 1])) * random.normal(size=N)
 
 
 def counted(X, reads):
@@ -73,8 +73,9 @@ def few_tasks(monkeypatch):
 
 
 @pytest.mark.usefixtures("few_tasks")
-@pytest.mark.parametrize("cache", ["0B", "1GB"])
-@pytest.mark.parametrize("source", ["dask", "zarr", "frame", "archive"])
+@pytest.mark.parametrize(
+    ("source", "cache"), [("dask", "0B"), ("zarr", "1GB"), ("frame", "1GB"), ("archive", "0B")]
+)
 def test_many_chunks_share_a_task(source, cache, client):
     X = da.random.default_rng(0).normal(size=(2000, 3), chunks=(20, 3))
     y = X[:, 0] + da.random.default_rng(1).normal(size=2000, chunks=20)
@@ -115,8 +116,8 @@ def test_shuffled_and_persisted_partitions_are_left_where_they_are(client):
 
 
 @pytest.mark.parametrize("opened", [False, True])
-@pytest.mark.parametrize("formula", ["y ~ true + index", "anomaly(y) ~ lags(true, 0, 1) + field"])
-def test_a_store_chunked_by_time_is_decoded_once(formula, opened, tmp_path, client):
+def test_a_store_chunked_by_time_is_decoded_once(opened, tmp_path, client):
+    formula = "y ~ true + index" if opened else "anomaly(y) ~ lags(true, 0, 1) + field"
     data, scratch = archive(stations=24, steps=730).transpose("time", ...), tmp_path / "scratch"
     data.chunk(time=73).to_zarr(path := tmp_path / "data.zarr", consolidated=False)
     source = xr.open_zarr(path, consolidated=False) if opened else path

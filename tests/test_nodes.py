@@ -95,10 +95,10 @@ def grid_engine():
 def local(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    monkeypatch.setenv("DASK_EVALUE__BLOCK_SIZE", "20kB")
+    monkeypatch.setenv("DASK_EVALUE__BLOCK_SIZE", "60kB")
     monkeypatch.setenv("DASK_EVALUE__CACHE_SIZE", "0B")
     Path("hold.py").write_text(HOLD)
-    archive().chunk(station=3).to_zarr("data.zarr", consolidated=False)
+    archive().chunk(station=5).to_zarr("data.zarr", consolidated=False)
     return de.select(FORMULA + " + (1 | station)", "data.zarr")
 
 

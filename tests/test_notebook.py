@@ -34,6 +34,7 @@ client.close(), cluster.close()
 """
 
 
+@pytest.mark.slow
 def test_the_notebook_goes_from_a_cluster_to_a_map(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(EXAMPLES / "cluster_to_map.ipynb", as_version=4)
@@ -45,6 +46,7 @@ def test_the_notebook_goes_from_a_cluster_to_a_map(monkeypatch):
     assert "select-each" in str(outputs) and "Warning" not in str(outputs)
 
 
+@pytest.mark.slow
 def test_interrupting_a_cell_cancels_its_tasks_and_spares_the_client(tmp_path):
     manager, kernel = start_new_kernel(cwd=tmp_path)
     started = tmp_path / "started"

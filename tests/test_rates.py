@@ -104,9 +104,10 @@ def test_a_cell_foresees_whatever_the_map_decides(kind, seed):
     whole = Family(kind, 0.2, terms, sets, set_of)
     passing, passed_sets = whole.passing(whole.levels())
     assert not (passing[:, set_of >= 0] & ~passed_sets[:, set_of[set_of >= 0]]).any()
-    for cell in range(6):
-        outcomes = Family(kind, 0.2, terms[cell], sets[cell], set_of).outcomes(6)
-        assert sum((own == passing[cell]).all() for own, _ in outcomes) == 1
+    for tile in (slice(0, 1), slice(1, 6)):
+        cells, outcomes, _ = Family(kind, 0.2, terms[tile], sets[tile], set_of).outcomes(6)
+        right = (outcomes == passing[tile][cells]).all(axis=1)
+        assert cells[right].tolist() == list(range(len(terms[tile])))
 
 
 @pytest.mark.parametrize("rho", [0, 0.5, 0.95])

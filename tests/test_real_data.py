@@ -79,6 +79,7 @@ def test_netcdf(real_data, name):
 @pytest.mark.parametrize("name", RIGHT_VALUES)
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.slow
 def test_netcdf_rewritten_as_zarr(real_data, tmp_path, name, version, packed):
     formula = RIGHT_VALUES[name][0]
     with xr.open_dataset(real_data / name) as opened:

@@ -2,7 +2,6 @@
 
 import sys
 import threading
-import uuid
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -71,17 +70,11 @@ class Runner:
         return Path(dask.config.get("evalue.scratch", None) or usual).expanduser().absolute()
 
     def check_nodes(self) -> None:
-        """Once, on the workers that are there. Each task checks again for those that come later."""
-        if not self._checked and (check := node_check()):
-            self._checked = True
-            key, workers = f"check-{uuid.uuid4().hex}", self.client.scheduler_info(-1)["workers"]
-            asked = [
-                self.client.submit(check, key=(key, i), workers=[own], allow_other_workers=True)
-                for i, own in enumerate({w["host"]: a for a, w in workers.items()}.values())
-            ]
-            self._futures += asked
-            self.client.gather(asked)
-            del self._futures[len(self._futures) - len(asked) :]
+        """On the workers that answer now. Each task checks too, for those that come later."""
+        if check := node_check():
+            for outcome in self.client.run(check, on_error="return").values():
+                if isinstance(outcome, ImportError | FileNotFoundError):
+                    raise outcome from None
 
     def resume_from(self, checkpoint: Checkpoint) -> None:
         self.checkpoint, self.width = checkpoint, checkpoint.width
@@ -131,7 +124,11 @@ class Runner:
         keys = [node.key for node in (*wanted, *hold)]
         self.progress.start(plan.stage, len(plan.milestones))
         if self.client is not None:
-            return self._on_cluster(graph, keys, len(wanted), plan.milestones)
+            try:
+                return self._on_cluster(graph, keys, len(wanted), plan.milestones)
+            except (ImportError, AttributeError):  # another version may not even unpickle a task
+                self.check_nodes()
+                raise
         lone = self.scheduler is None and len(plan.milestones) == 1
         if lone and not (plan.inputs or self.progress.enabled or Callback.active):
             return _in_place(plan, wanted, hold)
@@ -152,7 +149,9 @@ class Runner:
         from distributed import as_completed
 
         assert self.client is not None
-        self.check_nodes()
+        if not self._checked:
+            self._checked = True
+            self.check_nodes()
         watched = [key for key in milestones if key not in keys] if self.progress.enabled else []
         # Replicates are sent to the depth tasks on purpose: scattered, they could not be rebuilt.
         quiet = {"distributed.admin.large-graph-warning-threshold": "1TB"}

@@ -57,7 +57,8 @@ def batch_cluster(
 
     Examples
     --------
-    >>> with de.batch_cluster("slurm", jobs=8, cores=16, memory="60GB"):  # doctest: +SKIP
+    >>> cluster = de.batch_cluster("slurm", jobs=8, cores=16, memory="60GB")
+    >>> with cluster:  # doctest: +SKIP
     ...     result = de.select("rain ~ .", "rain.zarr")
     """
     given = {name: value for name, value in locals().items() if name != "system"}
