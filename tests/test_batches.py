@@ -115,3 +115,11 @@ def test_a_shuffled_table_of_unequal_records():
     rows = stations(5, 90, persistence=0.7).to_dataframe().reset_index()
     rows = rows[rows["time"].dt.year >= 1900 + rows["station"]].sample(frac=1, random_state=0)
     assert compare("y ~ x0 + x1 + x2", rows, subset="month != 6") == 0
+
+
+def test_stored_types_and_a_tile_with_no_rows():
+    data = stations(6, 80, count=4).astype("float32")
+    data = data.assign(wet=data["x2"] > 2, count=data["w"].astype(int))
+    data["half"] = ("time", np.where(np.arange(80) % 2, "odd", "even"))
+    assert compare("y ~ x0 + wet + count + half", data, n_resamples=20) == 0
+    assert compare("y ~ x0 + x1", data.assign(y=data["y"] * np.nan), fdr=0.1) == 4

@@ -139,3 +139,14 @@ def test_a_store_chunked_by_time_is_decoded_once(opened, tmp_path, client):
     for computed in (found, client.compute(maps).result()):
         xr.testing.assert_allclose(computed, expected)
     assert not list(scratch.iterdir())
+
+
+def test_a_cluster_with_no_shared_folder_is_told_of_the_cost():
+    data = archive(stations=24, steps=730).chunk(time=73)
+    with (
+        dask.config.set({"evalue.block-size": "30kB"}),
+        mock.patch("dask_evalue.execution.runner.Runner.scratch", None),
+        pytest.warns(de.EValueWarning, match="evalue.scratch"),
+    ):
+        maps = de.select_each("y ~ true", data, by="station")
+    assert maps["selected"].all()

@@ -26,6 +26,7 @@ from dask_evalue.warning_filters import filters_kept
 _WORTH_A_TASK = 0.004  # seconds
 _WORTH_A_SLICE = 0.2  # seconds; another worker may have to fetch the whole block for it
 _TASKS_TO_BALANCE = 16  # for each thread
+_ONE_MACHINE = ("inproc:", "tcp://127.", "tls://127.")
 _submitting = threading.Lock()
 
 
@@ -63,11 +64,13 @@ class Runner:
                 self._futures.pop().release()
 
     @property
-    def scratch(self) -> Path:
-        """A folder that all the workers should see."""
-        local = self.client is None or type(self.client.cluster).__name__ == "LocalCluster"
-        usual = (dask.config.get("temporary-directory", None) or gettempdir()) if local else "."
-        return Path(dask.config.get("evalue.scratch", None) or usual).expanduser().absolute()
+    def scratch(self) -> Path | None:
+        """A folder that all the workers see, if one is known."""
+        folder = dask.config.get("evalue.scratch", None)
+        address = self.client.scheduler_info().get("address", "") if self.client else "inproc:"
+        if not folder and address.startswith(_ONE_MACHINE):
+            folder = dask.config.get("temporary-directory", None) or gettempdir()
+        return Path(folder).expanduser().absolute() if folder else None
 
     def check_nodes(self) -> None:
         """On the workers that answer now. Each task checks too, for those that come later."""

@@ -52,11 +52,16 @@ def _unit(chunks: Sequence[int], size: int) -> int:
     return common if common <= 4 * longest else longest
 
 
-def rereads(variables: Sequence[xr.Variable], chunks: Mapping[Hashable, tuple[int, ...]]) -> float:
-    """How many times blocks of these lengths would decode the worst of the large variables."""
+def rereads(
+    variables: Sequence[xr.Variable],
+    chunks: Mapping[Hashable, tuple[int, ...]],
+    whole: Collection[Hashable],
+) -> float:
+    """How often such blocks would decode the worst large variable that is cut along `whole`."""
     block = {dim: max(*lengths, 1) for dim, lengths in chunks.items()}
-    large = [v for v in variables if set(v.dims) == set(block)]
-    return max((_rereads([_chunk_shape(variable)], block) for variable in large), default=1)
+    large = [_chunk_shape(v) for v in variables if set(v.dims) == set(block)]
+    cut = [own for own in large if any(own[dim] < block[dim] for dim in whole)]
+    return max((_rereads([own], block) for own in cut), default=1)
 
 
 def _rereads(stored: Sequence[Mapping[Hashable, int]], block: Lengths) -> float:

@@ -112,7 +112,7 @@ class ArchiveTable:
         return Partitions(nodes, slicer.graph(), lengths, grid=dict(zip(dims, chunks, strict=True)))
 
     def tiles(
-        self, names: Sequence[str], by: Sequence[str], most_cells: int, scratch: Path
+        self, names: Sequence[str], by: Sequence[str], most_cells: int, scratch: Path | None
     ) -> Tiles:
         """Cut along the dimensions `by` only, so that a cell's rows stay together.
 
@@ -129,11 +129,18 @@ class ArchiveTable:
         variables = self.variables(names)
         blocks, chunks = self._blocks(variables, [*by, *rest], rest, most_rows)
         slicer, dims = self._slicer(variables), [*by, *rest]
-        stored = [self._planned(name) for name in names]
-        folder = None
-        if rereads(stored, dict(zip(dims, chunks, strict=True))) > 2:
-            blocks, chunks = self._blocks(variables, dims, rest, most_rows, as_stored=False)
-            slicer.stage(dims, folder := scratch / f".dask-evalue-{uuid.uuid4().hex}")
+        folder, stored = None, [self._planned(name) for name in names]
+        repeats = rereads(stored, dict(zip(dims, chunks, strict=True)), rest)
+        if repeats > 2 and sum(variable.size for variable in stored) > 4 * rows_per_block(1):
+            if scratch:
+                blocks, chunks = self._blocks(variables, dims, rest, most_rows, as_stored=False)
+                slicer.stage(dims, folder := scratch / f".dask-evalue-{uuid.uuid4().hex}")
+            else:
+                warn(
+                    f"The data are chunked along {listing(rest)}, so each chunk is used by "
+                    f"{repeats:.0f} tasks. To read them once, set evalue.scratch in Dask's "
+                    "configuration to a folder that every node sees."
+                )
         nodes = {
             index[: len(by)]: slicer.task(partial(block.cells, len(by)), block)
             for index, block in blocks.items()
