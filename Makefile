@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FLOORS := build/floors
+# The command that installs into the environment $1. With UV set to the program uv, it is far quicker.
+install = $(if $(UV),$(UV) pip install --python $1/bin/python,$1/bin/python -m pip install --no-compile) --quiet
+new = $(if $(UV),$(UV) venv --quiet --python $(PYTHON),$(PYTHON) -m venv)
 # Those that lean hardest on other libraries: about a minute in all.
 FLOOR_TESTS := archive_reading csv estimator formulas inputs parquet views
 # Modules are compiled when first used, which is far quicker than compiling all of them.
@@ -34,18 +37,18 @@ test-floors: $(FLOORS)/installed
 	$(FLOORS)/bin/pytest -n 2 --dist loadfile -ra $(FLOOR_TESTS:%=tests/test_%.py) $(PYTEST_ARGS)
 
 $(FLOORS)/installed: pyproject.toml .ci/floors.py
-	$(PYTHON) -m venv --clear $(FLOORS)
+	$(new) --clear $(FLOORS)
 	$(FLOORS)/bin/python .ci/floors.py > $(FLOORS)/constraints.txt
-	$(FLOORS)/bin/python -m pip install --quiet --no-compile -c $(FLOORS)/constraints.txt -e '.[test]'
+	$(call install,$(FLOORS)) -c $(FLOORS)/constraints.txt -e '.[test]'
 	@touch $@
 
 $(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+	$(new) $(if $(UV),--seed) $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	$(call install,$(VENV)) --editable .
 	@touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
+	$(call install,$(VENV)) --editable '.[$*]'
 	@touch $@
