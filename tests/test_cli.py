@@ -237,6 +237,7 @@ def test_the_demo_finds_the_truth():
     assert len(demo.stderr.splitlines()) == 2
 
 
+@pytest.mark.slow
 def test_tmax_ranks_first_in_the_monsoon_data(real_data):
     formula = "np.log1p(PRCP) ~ . - STATION_NAME - year"
     terms = table(run("select", real_data / "rainsmall.csv", formula, "--workers", 2, "--csv"))

@@ -257,6 +257,7 @@ def test_a_signal_waits_for_the_clean_up():
     [(os.killpg, signal.SIGINT), (os.kill, signal.SIGTERM)],
     ids=["Ctrl-C in a terminal", "kill"],
 )
+@pytest.mark.slow
 def test_a_signal_stops_the_workers_and_sets_the_status(send, number):
     Path("rows.csv").write_text("y,x\n" + "".join(f"{i % 7},{i}\n" for i in range(100_000)))
     arguments = ["select", "rows.csv", "y ~ x", "--workers", "1", "--out", "result.zarr"]

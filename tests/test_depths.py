@@ -97,6 +97,7 @@ def test_all_neighbours_at_once_equal_a_cloud_for_each(seed, model):
         assert_allclose(row[:2], [cloud.depths({term: 0}).mean(), cloud.depths({}).mean()])
 
 
+@pytest.mark.slow
 def test_a_users_depth_gives_what_the_built_in_one_gives():
     X, y = arrays(p=4)
     options = {"tau": 3, "n_resamples": 100}

@@ -43,6 +43,7 @@ def test_calls_change_nothing_in_a_new_process(place, loads_a_result, tmp_path):
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's allocator is tuned")
 @pytest.mark.parametrize("retitled", [False, True])
+@pytest.mark.slow
 def test_a_worker_reuses_memory_for_our_tasks_only(retitled):
     def during_and_after():
         with pytest.MonkeyPatch.context() as patch:

@@ -243,6 +243,7 @@ def test_cross_validation_and_other_bootstraps_keep_them(kind):
 
 
 @each_kind
+@pytest.mark.slow
 def test_chunks_and_worker_processes_change_nothing(kind, client):
     assert_same(select(kind, lambda d: dd.from_pandas(d, 2), client=client), select(kind), 1e-6)
 

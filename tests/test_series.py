@@ -125,6 +125,7 @@ def sources(data, folder):
     ]
 
 
+@pytest.mark.slow
 def test_every_source_fits_and_predicts_alike(tmp_path, client):
     data = stations(120, missing=0.05)
     rows = ready_made(data)

@@ -166,6 +166,7 @@ def test_cancelling_the_driver_job_cancels_its_workers(store, held_worker):
     assert not Path("result.zarr").exists()
 
 
+@pytest.mark.slow
 def test_ctrl_c_empties_the_queue(store, held_worker):
     flags = ["--cluster", "slurm", "--cores", "1", "--memory", "20GB", "--jobs", "2"]
     command = ["dask-evalue", "select", store, FORMULA, *flags]

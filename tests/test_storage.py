@@ -102,6 +102,7 @@ def test_a_full_disk_leaves_the_earlier_result(store, monkeypatch):
 
 
 @pytest.mark.parametrize("moment", ["os.fsync", "Path.rename"])
+@pytest.mark.slow
 def test_a_kill_while_saving_leaves_the_earlier_result(store, moment):
     script = f"""
 import os, signal, dataclasses, dask_evalue as de, dask_evalue.storage.atomic as atomic
