@@ -103,6 +103,7 @@ def test_unused_variables_are_never_read(dataset, tmp_path):
     assert len(read(path, ["rain", "height"])) == 120
 
 
+@pytest.mark.filterwarnings("ignore:200 of the 200 chunks")  # older xarray fills with 0
 def test_blocks_follow_chunks_and_tasks_stay_small(tmp_path):
     empty = da.zeros((10_000, 3_650), chunks=(500, 365))
     xr.Dataset({"x": (("station", "time"), empty)}).to_zarr(tmp_path, compute=False)
@@ -176,7 +177,9 @@ def test_stale_metadata_hide_nothing(dataset, tmp_path, form, metadata):
 )
 def test_several_archives_are_joined(dataset, split):
     assert_reads_as(split(dataset), dataset)
-    xr.testing.assert_equal(open_table(split(dataset), {}).dataset.compute(), dataset)
+    joined = open_table(split(dataset), {}).dataset.compute()
+    time = joined["time"].values.astype(dataset["time"].dtype)  # its resolution may differ
+    xr.testing.assert_equal(joined.assign_coords(time=time), dataset)
 
 
 def test_a_join_keeps_rows_that_one_archive_lacks(dataset):

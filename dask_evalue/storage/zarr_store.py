@@ -62,6 +62,9 @@ class RemoteStore(Store):
     async def set(self, key: str, value: Any) -> None:
         self._check_writable()
 
+    async def set_partial_values(self, key_start_values: Any) -> None:  # abstract in older zarr
+        self._check_writable()
+
     async def delete(self, key: str) -> None:
         self._check_writable()
 
