@@ -9,7 +9,7 @@ import xarray as xr
 import zarr
 from table_rows import block_size, collect, dot, evaluate, read
 
-from dask_evalue import EValueWarning
+from dask_evalue import EValueWarning, select
 from dask_evalue.io.sources import open_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
@@ -250,3 +250,20 @@ def test_real_archives(real_data):
     assert len(read(real_data / "ahccd_1950-2013.nc", ["pr", "tasmax"]).dropna()) == 68_352
     cities = read(real_data / "daily_surface_cancities_1990-1993.nc", ["tas", "lat", "location"])
     assert len(cities) == 7_305 and "Montréal" in set(cities["location"])
+
+
+def test_only_workers_read_a_variable(client, dataset, tmp_path, monkeypatch):
+    path = stored(dataset, tmp_path / "archive", "sharded")
+    reads = []
+    for name in ("__getitem__", "get_orthogonal_selection"):
+        original = getattr(zarr.Array, name)
+
+        def counted(array, *args, original=original, **kwargs):
+            reads.append(array.basename)
+            return original(array, *args, **kwargs)
+
+        monkeypatch.setattr(zarr.Array, name, counted)
+    with block_size(8 * 2 * 30):
+        select("rain ~ heat", path, time=None, space=None, client=client)
+    assert "station" in reads or "time" in reads
+    assert not {"rain", "heat"} & set(reads)

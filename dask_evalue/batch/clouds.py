@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_evalue.arrays import Array
+from dask_evalue.batch.cloud_loops import chosen_shares, mean_depths
 from dask_evalue.batch.fits import whitening
 from dask_evalue.batch.sweeps import Sweeps
 
-_CACHED_VALUES = 2**17
+_CACHED_VALUES = 2**15
 
 
 @dataclass(frozen=True)
@@ -37,69 +38,31 @@ class Clouds:
         shrink = np.sqrt(1 - 1 / count)  # the reference cloud's covariance divides by count - 1
         new *= shrink / np.linalg.norm(new, axis=-1, keepdims=True)
         axes *= shrink
-        zero = (sweeps.effects[:, :, None] / taus[:, :, None] / spread * shrink) ** 2
-        counted = 1.0 * (inside[:, None] | np.eye(inside.shape[1], dtype=bool))
+        zero = (sweeps.effects / taus / spread[:, :, 0] * shrink) ** 2
 
-        found, mean = np.empty((2, *taus.shape)), np.full(count, 1 / count)
+        found = np.empty((*taus.shape, 2))
         for own in self._slices(len(taus)):
-            squares, without = self._replicates(new[own]), self._replicates(axes[own])
-            with_term = counted[own] @ np.square(squares, out=squares)
-            with_term += 1
-            np.subtract(with_term, np.square(without, out=without), out=without)
-            without += zero[own]
-            found[0, own] = np.reciprocal(without, out=without) @ mean
-            found[1, own] = np.reciprocal(with_term, out=with_term) @ mean
-        return found[0], found[1]
+            replicates = self._replicates(new[own]), self._replicates(axes[own])
+            mean_depths(*replicates, zero[own], inside[own], found[own])
+        return found[..., 0], found[..., 1]
 
     def stability(self, sweeps: Sweeps, cut: Array, factors: Array, stepwise: bool) -> Array:
         """As `stability.stability`, by cell and term."""
         axes, shares = sweeps.axes @ self.scales, np.empty(factors.shape)
         covariance = axes @ axes.mT
         variances = covariance.diagonal(axis1=1, axis2=2)
-        hurdles = (cut[:, None] * factors * np.sqrt(variances))[:, :, None]
+        hurdles = cut[:, None] * factors * np.sqrt(variances)
         mix, lengths = sweeps.mixing()
         # By (own, rival), with own out: the rival's squared length, and the gain that passes.
         joint = lengths[:, None] + mix**2 * lengths[:, :, None]
         spread = variances[:, None] + mix * (2 * covariance + mix * variances[:, :, None])
         passing = cut[:, None, None] ** 2 * spread / joint
-        weights = np.where(sweeps.inside[:, :, None] & ~sweeps.inside[:, None], joint**-0.5, 0)
+        contested = sweeps.inside[:, :, None] & ~sweeps.inside[:, None] & stepwise
+        joint[:, *np.diag_indices(len(mix.T))] = lengths
 
+        contest = [np.ascontiguousarray(own) for own in (hurdles, contested, mix, joint, passing)]
         for own in self._slices(len(cut)):
             effects = self._replicates(axes[own])
             effects += sweeps.effects[own, :, None]
-            sizes = abs(effects)
-            chosen = sizes > hurdles[own]
-            if stepwise:
-                contest = mix[own], weights[own], lengths[own], passing[own]
-                _contest_places(effects, sizes, *contest, chosen)
-            shares[own] = np.add.reduce(chosen.view(np.uint8), -1, np.uint32) / chosen.shape[-1]
+            chosen_shares(effects, *(values[own] for values in contest), shares[own])
         return shares
-
-
-def _contest_places(
-    effects: Array,
-    sizes: Array,
-    mix: Array,
-    weights: Array,
-    lengths: Array,
-    passing: Array,
-    chosen: Array,
-) -> None:
-    """Updates `chosen`. A term that beats every rival's best replicate in its own worst is safe."""
-    least, most = sizes.min(axis=-1), sizes.max(axis=-1)
-    threat = ((most[:, None] + abs(mix) * most[:, :, None]) * weights).max(axis=-1)
-    cells, terms = pairs = np.nonzero(threat > least / np.sqrt(lengths))
-    if not len(cells):
-        return
-    mixing = np.eye(mix.shape[-1]) * weights[pairs][:, :, None]
-    mixing[np.arange(len(cells)), :, terms] = mix[pairs] * weights[pairs]
-    gains = mixing @ effects[cells]
-    best = np.square(gains, out=gains).max(axis=1)
-    own = effects[pairs] ** 2 / lengths[pairs][:, None]
-    lowest = np.where(weights[pairs] > 0, passing[pairs], np.inf).min(axis=-1, keepdims=True)
-    pair, replicate = np.nonzero(best > np.maximum(own, lowest))
-    winner = gains[pair, :, replicate].argmax(axis=-1)
-    passes = best[pair, replicate] > passing[pairs][pair, winner]
-    pair, replicate, winner = pair[passes], replicate[passes], winner[passes]
-    chosen[cells[pair], terms[pair], replicate] = False
-    chosen[cells[pair], winner, replicate] = True

@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_evalue.arrays import Array, along, invert_upper, upper_root
+from dask_evalue.batch import row_loops
 from dask_evalue.models.glm import GLM
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.newton import TOLERANCE, Trial, descend
 from dask_evalue.models.protocol import Derivatives
 
 _MOST_STEPS = 15  # a cell that needs more is separated, or nearly
+_MOST_PRODUCTS = 2**22
+_CACHED_VALUES = 2**16
 _PERFECT = 1e-14  # of the response's squares, left unexplained
 
 
@@ -33,7 +36,7 @@ class Rows:
 
     @cached_property
     def gram(self) -> Array:
-        return self.weighted_gram(self.weights) if self.weighted else self.X @ self.X.mT
+        return self.weighted_gram(self.weights if self.weighted else self.weights[: len(self.X)])
 
     @cached_property
     def to_coefficients(self) -> Array:
@@ -44,23 +47,34 @@ class Rows:
     @cached_property
     def _products(self) -> Array | None:
         """Of each pair of columns, if the cells share them. All their sums are then one product."""
-        if not len(self.X) == 1 < len(self.y) >= self.X.shape[1]:
+        shared = len(self.X) == 1 < len(self.y) >= self.X.shape[1]
+        if not shared or self.X.size * self.X.shape[1] > _MOST_PRODUCTS:
             return None
         return (self.X[0, :, None] * self.X[0]).reshape(-1, self.X.shape[2])
 
     def weighted_gram(self, weights: Array) -> Array:
         if self._products is not None:
             return (weights @ self._products.T).reshape(len(weights), *[self.X.shape[1]] * 2)
-        if not weights.min() >= 0:
-            return (self.X * weights[:, None]) @ self.X.mT
-        scaled = self.X * np.sqrt(weights)[:, None]
-        return scaled @ scaled.mT
+        grams = np.zeros((max(len(self.X), len(weights)), *[self.X.shape[1]] * 2))
+        row_loops.weighted_grams(self.X, np.ascontiguousarray(weights), grams)
+        return grams
 
-    def quadratic(self, matrix: Array) -> Array:
-        """Each row's x' matrix x."""
-        if self._products is not None:
-            return matrix.reshape(len(matrix), len(self._products)) @ self._products
-        return np.einsum("ckn,ckn->cn", self.X, matrix @ self.X)
+    def leverages(self, fit: "Fit") -> tuple[Array, Array]:
+        """By row; and by column, the part of 1 / ν that its slope owes to the rows' residuals."""
+        inverse, information = fit.whiten @ fit.whiten.mT, np.ascontiguousarray(fit.information)
+        hat, fourth = np.zeros((len(inverse), self.X.shape[2])), np.empty(inverse.shape[:2])
+        size = max(_CACHED_VALUES // max(self.X[0].size, 1), 1)
+        for start in range(0, len(inverse), size):
+            own = slice(start, start + size)
+            X, weights = (v if len(v) == 1 else v[own] for v in (self.X, information))
+            row_loops.leverages(X, inverse[own] @ X, weights, hat[own], fourth[own])
+        return hat, fourth / inverse.diagonal(0, 1, 2) ** 2
+
+    def hat(self, fit: "Fit") -> Array:
+        if self._products is None:
+            return self.leverages(fit)[0]
+        inverse = fit.whiten @ fit.whiten.mT
+        return fit.information * (inverse.reshape(len(inverse), -1) @ self._products)
 
     def total(self, values: Array) -> Array:
         """Σ x · value."""
@@ -73,7 +87,7 @@ class Rows:
     def only(self, columns: Array) -> "Rows":
         if len(columns) == self.X.shape[1]:
             return self
-        return replace(self, X=self.X[:, columns], mean=self.mean[:, columns])
+        return replace(self, X=self.X.take(columns, axis=1), mean=self.mean[:, columns])
 
     def derivatives(self, theta: Array) -> Derivatives:
         """The loss is the cell's total."""
@@ -170,14 +184,7 @@ def meat(rows: Rows, fit: Fit, hat: Array | None = None) -> Array:
     return fit.whitened(rows.weighted_gram(fit.score**2 / left))
 
 
-def with_leverage(rows: Rows, fit: Fit) -> tuple[Array, Array, Array]:
-    """The leverages; the resampled scores' spread; and the part of 1 / ν that each slope owes to
-    the rows' own residuals.
-    """
-    inverse = fit.whiten @ fit.whiten.mT
-    influence = inverse @ rows.X
-    hat = fit.information * np.einsum("ckn,ckn->cn", rows.X, influence)
-    spread = rows.weighted_gram(fit.score**2 + hat * fit.information * fit.dispersion[:, None])
-    np.square(np.square(influence, out=influence), out=influence)
-    noise = along(influence, fit.information**2 * (1 - hat)) / inverse.diagonal(0, 1, 2) ** 2
-    return hat, fit.whitened(spread), noise
+def spread(rows: Rows, fit: Fit, hat: Array) -> Array:
+    """The same, of the scores that are resampled."""
+    weights = fit.score**2 + hat * fit.information * fit.dispersion[:, None]
+    return fit.whitened(rows.weighted_gram(weights))

@@ -6,7 +6,7 @@ import numpy as np
 
 from dask_evalue.arrays import Array, along, invert_upper, positive_part, variances
 from dask_evalue.batch import series
-from dask_evalue.batch.fits import Fit, Rows, fit, meat, whitening, with_leverage
+from dask_evalue.batch.fits import Fit, Rows, fit, meat, spread, whitening
 from dask_evalue.models.linear import Linear
 from dask_evalue.procedure.freedom import pooled_noise
 from dask_evalue.selection import thresholds
@@ -46,16 +46,17 @@ def full_models(rows: Rows, whole: Fit, in_time: bool) -> Full:
 
     few = n < thresholds.AMPLE_ROWS * size
     if linear or few.any():
-        hat, spread, noise = with_leverage(rows, whole)
+        hat, noise = rows.leverages(whole)
+        resampled = spread(rows, whole, hat)
         effective = np.clip(1 / (noise + pooled_noise(size, n[:, None])), 1, freedom[:, None])
     if linear:
-        reported, cloud, floor = meat(rows, whole, hat), spread, spread
+        reported, cloud, floor = meat(rows, whole, hat), resampled, resampled
         cloud_freedom = test_freedom = effective
     else:
         reported = meat(rows, whole)
         cloud = floor = reported * factor
         if few.any():  # HC3, as `infer` has it
-            floor = np.where(few[:, None, None], spread * factor, cloud)
+            floor = np.where(few[:, None, None], resampled * factor, cloud)
             test_freedom = np.where(few[:, None], effective, test_freedom)
 
     wider = series.Widening(0 * cloud, np.full(cloud.shape[:2], np.inf), n < 0, 0 * n)
@@ -86,10 +87,10 @@ def refits(rows: Rows, full: Full, inside: Array) -> Refit:
     axes = root @ at_full
     own = fit(rows, within, along(at_full, along(axes.mT, full.response)), gram)
     linear = type(rows.model) is Linear
-    hat = own.information * rows.quadratic(own.whiten @ own.whiten.mT) if linear else None
+    hat = rows.hat(own) if linear else None
     covariance = meat(rows, own, hat) + axes.mT @ full.excess @ axes
-    coefficients, spread = np.zeros((2, *inside.shape))
+    coefficients, squares = np.zeros((2, *inside.shape))
     coefficients[:, used] = along(rows.to_coefficients, own.theta)
-    spread[:, used] = variances(covariance, (rows.to_coefficients @ own.whiten).mT)
-    stderr = np.where(inside, np.sqrt(np.maximum(spread, 0)), np.nan)
+    squares[:, used] = variances(covariance, (rows.to_coefficients @ own.whiten).mT)
+    stderr = np.where(inside, np.sqrt(np.maximum(squares, 0)), np.nan)
     return Refit(coefficients, stderr, own.loss, own.regular)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_evalue.arrays import Array, along, invert_upper
+from dask_evalue.arrays import Array, invert_upper
+from dask_evalue.compiling import compiled
 from dask_evalue.selection.stepwise import ROUNDING
 
 
@@ -19,10 +20,10 @@ class Sweeps:
 
     @classmethod
     def of(cls, root: Array, response: Array, covariance: Array, full: bool) -> "Sweeps":
-        design = (root / np.linalg.norm(root, axis=1, keepdims=True)).mT
+        design = np.ascontiguousarray((root / np.linalg.norm(root, axis=1, keepdims=True)).mT)
         axes = invert_upper(design.mT) if full else design
         state = np.concatenate([axes, axes @ covariance, axes @ response[:, :, None]], axis=-1)
-        explained = np.vecdot(response, response) * full
+        state, explained = np.ascontiguousarray(state), np.vecdot(response, response) * full
         return cls(design, state, np.full(response.shape, full), explained)
 
     @property
@@ -42,18 +43,7 @@ class Sweeps:
         return self.effects**2 / np.maximum(np.einsum("cij,cij->ci", self.axes, images), 1e-150)
 
     def toggle(self, columns: Array, moving: Array) -> None:
-        at = np.arange(len(columns)), columns
-        row, leaving = self.state[at], self.inside[at]
-        axis = row[:, : self.inside.shape[1]]
-        pivot = row / np.vecdot(axis, axis)[:, None]
-        self.explained += pivot[:, -1] * row[:, -1] * np.where(leaving, -1, 1) * moving
-        across = np.where(
-            leaving[:, None], -along(self.design, axis), along(self.axes, self.design[at])
-        )
-        loadings = np.where(self.inside == leaving[:, None], along(self.axes, axis), across)
-        self.state -= (loadings * moving[:, None])[:, :, None] * pivot[:, None]
-        self.state[at] = np.where(moving[:, None], pivot, row)
-        self.inside[at] ^= moving
+        _toggle(self.design, self.state, self.inside, self.explained, columns, moving)
 
     def move_to(self, inside: Array) -> "Sweeps":
         while (apart := self.inside != inside).any():
@@ -77,6 +67,37 @@ class Sweeps:
         gains = gains.reshape(len(gains), -1)
         better = gains.max(axis=-1) > abs(self.explained) * ROUNDING
         return *np.divmod(gains.argmax(axis=-1), lengths.shape[1]), better
+
+
+@compiled
+def _toggle(
+    design: Array, state: Array, inside: Array, explained: Array, columns: Array, moving: Array
+) -> None:
+    size, width = state.shape[1:]
+    for cell in range(len(state)):
+        if not moving[cell]:
+            continue
+        column, length = columns[cell], 0.0
+        pivot, leaving = state[cell, column], inside[cell, column]
+        for k in range(size):
+            length += pivot[k] ** 2
+        explained[cell] += pivot[-1] ** 2 / length * (-1 if leaving else 1)
+        for other in range(size):
+            own, loading = state[cell, other], 0.0
+            if other == column:
+                continue
+            for k in range(size):
+                if inside[cell, other] == leaving:
+                    loading += own[k] * pivot[k]
+                elif leaving:
+                    loading -= design[cell, other, k] * pivot[k]
+                else:
+                    loading += own[k] * design[cell, column, k]
+            for k in range(width):
+                own[k] -= loading / length * pivot[k]
+        for k in range(width):
+            pivot[k] /= length
+        inside[cell, column] = not leaving
 
 
 def search(root: Array, response: Array, covariance: Array, cuts: Array) -> Array:

@@ -58,7 +58,7 @@ class FormulaBuilder:
                 summary.labels[name] = Labels.of(columns, found)
             return found
 
-        axes = {k: v if kept is None else v[kept] for k, v in binding.axes.read(piece).items()}
+        axes = {k: v if kept is None else v.take(kept) for k, v in binding.axes.read(piece).items()}
         offsets = [encoder.numbers(offset, values) for offset in binding.offsets]
         block = Block(
             X=encoder.matrix(self.terms, values, size),

@@ -47,7 +47,7 @@ def complete_rows(
     if summary:
         summary.n_dropped = int(np.count_nonzero(wanted) - np.count_nonzero(complete))
     kept = np.flatnonzero(complete)
-    return {name: column[kept] for name, column in values.items()}, kept
+    return {name: column.take(kept) for name, column in values.items()}, kept
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import dask
 import dask.threaded
 from dask.base import get_scheduler
 from dask.callbacks import Callback
+from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, TaskRef
 
@@ -158,8 +159,10 @@ class Runner:
         watched = [key for key in milestones if key not in keys] if self.progress.enabled else []
         # Replicates are sent to the depth tasks on purpose: scattered, they could not be rebuilt.
         quiet = {"distributed.admin.large-graph-warning-threshold": "1TB"}
+        # Dask would hash a plain dict, and all the data in it, to name it.
+        layered = HighLevelGraph.from_collections("evalue", graph)
         with _submitting, dask.config.set(quiet):
-            futures = self.client.get(graph, keys + watched, sync=False)
+            futures = self.client.get(layered, keys + watched, sync=False)
         settled = len(self._futures)
         self._futures += futures
         if self.progress.enabled:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_evalue.arrays import Array, variances
+from dask_evalue.arrays import Array, positive_part, variances
 from dask_evalue.block import Block
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.mixed.model import Mixed
@@ -117,8 +117,8 @@ class Search:
         return Dependence(
             found=bool(total.evidence > thresholds.EVIDENCE),
             possible=not replicated and bool((doubt > thresholds.MATERIAL).any()),
-            excess=total.excess,
-            inflation=1 + variances(total.excess, contrasts) / base,
+            excess=(excess := positive_part(total.surplus)),
+            inflation=1 + variances(excess, contrasts) / base,
             freedom=total.freedom,
             sandwich_freedom=1 / np.maximum(total.costs[len(modelled) :].sum(axis=0), 1e-12),
             station_share=total.shares[: len(stations)].sum(axis=0),

@@ -9,6 +9,7 @@ import numpy as np
 from dask_evalue.arrays import Array
 from dask_evalue.batch.fits import Rows, fit, whitening
 from dask_evalue.batch.models import Full, full_models
+from dask_evalue.batch.row_loops import all_alike, stack
 from dask_evalue.design.cells import Cells
 from dask_evalue.errors import DataError
 from dask_evalue.io.table import Piece
@@ -23,7 +24,7 @@ from dask_evalue.workflows.batch_outputs import Batch
 from dask_evalue.workflows.cells import Outputs, Selector
 
 _VALUES_TO_BUILD = 2**21  # of the design, at once
-_VALUES_TO_FIT = 2**19  # the same, so that temporaries stay in the processor's cache
+_VALUES_TO_FIT = 2**21  # the same, so that temporaries stay in the processor's cache
 _MOST_CELLS_TO_FIT = 128
 _MOST_INFLATION = 1e4  # of a variance; beyond it, normal equations would lose too many digits
 
@@ -160,22 +161,15 @@ def _alike(counts: Array, width: int) -> Iterator[Array]:
 
 def _stack(selector: Selector, cells: Cells, own: Array, columns: Array) -> Rows:
     block, counts, intercept = cells.block, cells.counts[own], selector.problem.layout.intercept
-    stored = cells.stacked(block.X.T, own)
     if block.weights is not None:
         weights = cells.stacked(block.weights, own, 0)
     else:
         weights = 1.0 * (np.arange(counts.max()) < counts[: None if np.ptp(counts) else 1, None])
-    if len(weights) == 1 and (stored[-1] == stored[0]).all() and (stored == stored[0]).all():
-        stored = stored[:1]
-    if not np.array_equal(columns, np.arange(stored.shape[1])):
-        stored = stored[:, columns]
-    X = np.empty((len(stored), intercept + len(columns), stored.shape[2]))
+    stored, starts = np.ascontiguousarray(block.X.T), cells.starts[own]
+    shared = len(weights) == 1 and all_alike(stored, starts, counts[0])
+    X = np.empty((1 if shared else len(own), intercept + len(columns), counts.max()))
     mean = np.zeros(X.shape[:2])
-    if intercept:
-        X[:, 0], mean[:, 1:] = 1, np.vecdot(stored, weights[:, None]) / weights.sum(1)[:, None]
-    np.subtract(stored, mean[:, intercept:, None], out=X[:, intercept:])
-    for own_columns, count in zip(X, counts.tolist(), strict=False):
-        own_columns[:, count:] = 0
+    stack(stored, columns, starts, counts, weights, X, mean)
     offset = np.zeros((1, 1)) if block.offset is None else cells.stacked(block.offset, own)
     model = selector.problem.family
     assert isinstance(model, Linear | GLM)

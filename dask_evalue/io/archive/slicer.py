@@ -1,6 +1,7 @@
 """The nodes that read a block's slice of each variable."""
 
 import itertools
+import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -81,8 +82,8 @@ class Slicer:
         if is_loaded(variable):
             values: Any = np.asarray(variable.values)
             return lambda spans: DataNode(None, values[*spans, ...])
-        stored = DataNode(None, _bare(variable))
-        return lambda spans: Task(None, _load, stored, DataNode(None, tuple(spans)))
+        stored = _Unread(variable)
+        return lambda spans: Task(None, stored, DataNode(None, tuple(spans)))
 
     def _of_chunks(
         self, variable: xr.Variable, array: Any, edges: list[dict[int, int]], spans: list[slice]
@@ -100,21 +101,25 @@ class Slicer:
 
     def _read(self, piece: xr.Variable, dims: Sequence[Hashable]) -> Any:
         if piece.chunks is None:
-            return Task(None, load, DataNode(None, _bare(piece)), DataNode(None, dims))
+            return Task(None, partial(_Unread(piece), dims=dims))
         array = piece.transpose(*dims).data.rechunk(-1, method="tasks")
         self._arrays[array.name], key = array, (array.name, *[0] * array.ndim)
         self._keys[key] = None
         return Task(None, np.asarray, TaskRef(key))
 
 
-def _bare(variable: xr.Variable) -> xr.Variable:
-    bare = variable.to_base_variable()
-    bare.attrs, bare.encoding = {}, {}  # they would be pickled with every task
-    return bare
+class _Unread:
+    """A variable that is still in its file. Dask would read all of a bare one to name each task."""
 
+    def __init__(self, variable: xr.Variable) -> None:
+        self._variable, self._token = variable.to_base_variable(), uuid.uuid4().hex
+        self._variable.attrs, self._variable.encoding = {}, {}  # they would be pickled too
 
-def _load(variable: xr.Variable, spans: tuple[slice, ...]) -> np.ndarray:
-    return np.asarray(variable[spans or ...].values)
+    def __dask_tokenize__(self) -> str:
+        return self._token
+
+    def __call__(self, spans: tuple[slice, ...] = (), dims: Sequence[Hashable] = ()) -> np.ndarray:
+        return load(self._variable[spans or ...], dims or self._variable.dims)
 
 
 def _from_stage(staged: TaskRef, done: TaskRef, spans: list[slice]) -> Task:

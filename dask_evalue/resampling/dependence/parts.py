@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_evalue.arrays import Array, positive_part, variances
+from dask_evalue.arrays import Array, variances
 
 _RATIOS = np.geomspace(1.25, 1000, 30)  # by which dependence might inflate a variance
 
@@ -25,7 +25,7 @@ class Part:
 
 
 class Total(NamedTuple):
-    excess: Array  # over the units' own covariance
+    surplus: Array  # over the units' own covariance; its positive part is the excess
     evidence: Array  # the mean of the Bayes factors
     doubt: Array  # by coefficient, the inflation that the models of the means leave possible
     freedom: Array
@@ -60,7 +60,7 @@ def weigh(
     inflated = _inflated(variances(plain, contrasts) / base, 1 / (plain_costs.sum(axis=0) + least))
     factors = [part.evidence for part in modelled if part.evidence is not None]
     return Total(
-        positive_part(total - ordinary),
+        total - ordinary,
         np.mean([*factors, inflated, *evidence], axis=0),
         variances(total - plain, contrasts) / base + 1,
         1 / np.maximum(costs.sum(axis=0), least),

@@ -25,8 +25,8 @@ def over_time(scores: Array, contrasts: Array, least: int) -> Part:
     length = 2 * (2 * r / (1 - r**2)) ** (2 / 3) * count ** (1 / 3)
     n_cosines = np.minimum(np.maximum(count // length, max(FEWEST_COSINES, least)), count - 1)
     waves = fft.dct(scores, norm="ortho")[..., 1 : int(n_cosines.max()) + 1]
-    weights = (np.arange(waves.shape[-1]) < n_cosines) * count / n_cosines
-    return Part((waves * weights[..., None, :]) @ waves.mT, n_cosines + 0 * squares)
+    waves = waves * (np.arange(waves.shape[-1]) < n_cosines)[..., None, :]
+    return Part(waves @ waves.mT * (count / n_cosines)[..., None], n_cosines + 0 * squares)
 
 
 def over_cells(scores: Array, contrasts: Array) -> Part:
