@@ -174,7 +174,7 @@ def dependence():
             print(f"{stations:,} stations, {gaps:.0%} gaps, in zarr")
             write_archive(path := Path(folder, f"{stations}-{gaps}.zarr"), stations, 3650, gaps)
             with watched():
-                race(3, **contenders(path))
+                race(5, **contenders(path))
 
 
 if __name__ == "__main__":

@@ -137,7 +137,7 @@ def test_every_way_to_give_the_axes_agrees():
     data = archive()
     rows, expected = long(data), de.select(FORMULA, data)
     renamed = rows.rename(columns={"lat": "north", "lon": "east", "station": "code"})
-    stepped = renamed.assign(time=rows["time"].dt.dayofyear)
+    stepped = renamed.assign(time=rows["time"].dt.day_of_year)
     X, places = rows[["true", *PLACEBOS]], (rows["lat"], rows["lon"])
     for result in (
         de.select(FORMULA, rows),
@@ -210,7 +210,7 @@ def test_too_few_units_are_named():
 
 def test_a_factor_for_the_stations_and_a_seasonal_cycle_are_selected():
     data = archive(steps=1100)
-    data["y"] = data["y"] + 2 * np.cos(data["time"].dt.dayofyear / 58)
+    data["y"] = data["y"] + 2 * np.cos(data["time"].dt.day_of_year / 58)
     result = de.select("y ~ true + field + C(station) + C(month)", data)
     assert result.selected == ["true", "C(station)", "C(month)"]
 

@@ -66,6 +66,62 @@ def test_a_sample_that_cannot_stand_for_the_rows_is_not_used(long, fault):
         assert de.select_arrays(X, y).full.cov_type in ("HC1", "HC2")
 
 
+@pytest.fixture(scope="module")
+def network():
+    data = archive(stations=360, steps=2000, means=0.2)
+    random = np.random.default_rng(0)
+    data["w"] = data.y.dims, random.uniform(0.5, 2, data.y.shape)
+    data["y"] = data.y.where(random.random(data.y.shape) > 0.1).where(
+        data.time.dt.year > 2001 - data.station % 2
+    )
+    return data.assign(field=data.field + 1000)
+
+
+@pytest.mark.filterwarnings("ignore:Differences between")
+@pytest.mark.parametrize(
+    ("formula", "weights"),
+    [("y ~ true + index + site + field", None), ("y ~ 0 + true + site + offset(index)", "w")],
+)
+def test_whole_stations_are_read_once_for_the_answer_of_two_passes(network, formula, weights):
+    def run(chunks, **options):
+        reads = []
+        data = network.chunk(chunks)
+        y = data.y.data.map_blocks(lambda b: reads.append(b.size) or b, meta=np.empty((0, 0)))
+        with dask.config.set({"evalue.cache-size": "0B"}):
+            data = data.assign(y=(data.y.dims, y))
+            result = de.select(formula, data, weights=weights, **options)
+        return result, sum(reads) / y.size
+
+    (once, one), (twice, two) = run({"station": 70}), run({"time": 700})
+    assert (one, two) == (1, 2) and once.full.cov_type == twice.full.cov_type
+    assert_same(once, twice)
+    assert_allclose(once.full.stderr, twice.full.stderr, rtol=1e-8)
+    found = [[own.dependence[name] for name in ("memory", "range_km")] for own in (once, twice)]
+    assert found[0] == pytest.approx(found[1])
+    exact = run({"station": 70}, bootstrap="normal")[0]
+    assert once.selected == exact.selected
+    assert_allclose(once.full.stderr, exact.full.stderr, rtol=0.03)
+
+
+@pytest.mark.parametrize("fault", ["a lone row", "no time", "a repeated time", "backwards"])
+def test_stations_in_any_order_of_rows_give_one_answer(network, fault):
+    frame = network.to_dataframe(["station", "time"]).reset_index().dropna(ignore_index=True)
+    if fault == "a lone row":
+        frame.loc[len(frame) - 1, "station"] = 360
+    elif fault == "no time":
+        frame.loc[5, "time"] = pd.NaT
+    elif fault == "a repeated time":
+        frame.loc[5, "time"] = frame.time[4]
+    else:
+        frame["time"] = frame.time.max() - (frame.time - frame.time.min())
+    with mock.patch("dask_evalue.workflows.setup.warn"):
+        whole, split = (
+            de.select("y ~ true + index + field", data)
+            for data in (frame, dd.from_pandas(frame, 7))
+        )
+    assert_allclose(whole.full.stderr, split.full.stderr, rtol=1e-8)
+
+
 @pytest.fixture
 def few_tasks(monkeypatch):
     monkeypatch.setattr(plan, "_FEWEST_FOLDS", 4)

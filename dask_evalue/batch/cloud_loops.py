@@ -71,5 +71,5 @@ def chosen_shares(
         for term in range(size):
             kept, total = chosen[term], 0
             for r in range(count):
-                total += np.int64(kept[r])
+                total += int(kept[r])
             shares[cell, term] = total / count

@@ -60,9 +60,19 @@ class Clouds:
         contested = sweeps.inside[:, :, None] & ~sweeps.inside[:, None] & stepwise
         joint[:, *np.diag_indices(len(mix.T))] = lengths
 
-        contest = [np.ascontiguousarray(own) for own in (hurdles, contested, mix, joint, passing)]
+        hurdles, contested, mix, joint, passing = map(
+            np.ascontiguousarray, (hurdles, contested, mix, joint, passing)
+        )
         for own in self._slices(len(cut)):
             effects = self._replicates(axes[own])
             effects += sweeps.effects[own, :, None]
-            chosen_shares(effects, *(values[own] for values in contest), shares[own])
+            chosen_shares(
+                effects,
+                hurdles[own],
+                contested[own],
+                mix[own],
+                joint[own],
+                passing[own],
+                shares[own],
+            )
         return shares

@@ -28,8 +28,8 @@ def widening(rows: Rows, fit: Fit, contrasts: Array, ordinary: Array, freedom: A
     n_runs, n_units = (min(int(rows.count[0]), most) for most in (rest.MOST_RUNS, MOST_UNITS))
     count, size = len(rows.y), rows.X.shape[1]
     units, runs = np.empty((count, n_units, size + 2)), np.zeros((count, n_runs, size))
-    by_row = map(np.ascontiguousarray, (fit.information, fit.score))
-    sums_in_time(rows.X, *by_row, rows.count, units, runs)
+    information, score = map(np.ascontiguousarray, (fit.information, fit.score))
+    sums_in_time(rows.X, information, score, rows.count, units, runs)
     X, scores = units[..., :size] @ fit.whiten, fit.whiten.mT @ runs.mT
     means = Means(in_time(n_units), units[..., size], units[..., -1], X, X, fit.dispersion)
 

@@ -10,12 +10,15 @@ from dask_evalue.arrays import Array, positive_part, variances
 from dask_evalue.block import Block
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.mixed.model import Mixed
+from dask_evalue.models.moments import Moments
 from dask_evalue.models.protocol import Estimate
+from dask_evalue.procedure.one_pass import drawn_stations
 from dask_evalue.procedure.passes import Sums
-from dask_evalue.procedure.problem import FullFit
+from dask_evalue.procedure.problem import AxisSums, FullFit
 from dask_evalue.resampling.dependence import rest
 from dask_evalue.resampling.dependence.centred import Centred
 from dask_evalue.resampling.dependence.parts import Part, weigh
+from dask_evalue.resampling.dependence.products import Products
 from dask_evalue.resampling.dependence.reach import Reach, Series, memory_of, persistence
 from dask_evalue.resampling.dependence.stations import Stations
 from dask_evalue.resampling.dependence.sums import (
@@ -63,7 +66,7 @@ class Search:
     @classmethod
     def start(cls, full: FullFit, estimate: Estimate) -> "Search | None":
         """None if there is no more than one time, and one station."""
-        span, sums = full.axes
+        span, sums, _ = full.axes
         span = span if span and span.last > span.first else None
         several = sums is not None and len(sums["count"].keys) > 1
         if not (span or several) or not estimate.basis.size:
@@ -78,12 +81,9 @@ class Search:
             each = partial(_each, [partial(station_sums, own) for own in strands])
             totals = full.rows.total("stations", each, bulky=True)
         stations = list(map(Stations, totals))
-        return cls(
-            full,
-            estimate,
-            stations,
-            [s.centred(r, span) for s, r in zip(stations, strands, strict=True)],
-        )
+        watched = drawn_stations(full)
+        centred = [s.centred(r, span, watched) for s, r in zip(stations, strands, strict=True)]
+        return cls(full, estimate, stations, centred)
 
     @property
     def sums(self) -> Sums:
@@ -94,7 +94,7 @@ class Search:
         """`sums` is their total, if a pass gave it. `ordinary` is the units' own covariance."""
         estimate, stations, contrasts = self.estimate, self.stations, self.estimate.contrasts
         whiten, base = estimate.inverse_root, variances(ordinary, contrasts)
-        sums = self.full.rows.total("dependence", self.sums) if sums is None else sums
+        sums = self._total() if sums is None else sums
         times = [Times(own, whiten) for own in sums] if self.centred[0].span else []
 
         spatial = [own.parts(whiten, contrasts, estimate.dispersion) for own in stations]
@@ -127,6 +127,12 @@ class Search:
             n_stations=len(stations[0]) if stations else 0,
             reach=reach,
         )
+
+    def _total(self) -> Any:
+        products, known = self.full.axes[2], drawn_stations(self.full) is not None
+        if products and known and (sums := products.after_fit(self.centred[0])):
+            return (sums,)
+        return self.full.rows.total("dependence", self.sums)
 
     def _rest(self, sums: Any, times: list[Times], base: Array) -> Part:
         """Over time, unless the times are too few and the stations more."""
@@ -167,6 +173,9 @@ def _each(functions: list[Sums], block: Block) -> tuple[Any, ...]:
     return tuple(sums(block) for sums in functions)
 
 
-def first_sums(block: Block) -> tuple[Span | None, dict | None]:
-    """What the first pass gathers of the axes."""
-    return Span.of(block), station_sums(None, block)
+def first_sums(share: float | None, block: Block) -> tuple[Moments, AxisSums]:
+    """With a `share` of the stations to keep, the first pass tries to be the only one."""
+    sums = station_sums(None, block)
+    products = Products.of(share, block, sums) if share else None
+    known = products.moments(sums) if sums and products and products.by_time else None
+    return known or Moments.of(block), (Span.of(block), sums, products)

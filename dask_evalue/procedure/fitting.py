@@ -13,7 +13,7 @@ from dask_evalue.options import Options
 from dask_evalue.procedure import one_pass
 from dask_evalue.procedure.dependence import first_sums
 from dask_evalue.procedure.folds import Folds
-from dask_evalue.procedure.passes import Passes, Subsets, both
+from dask_evalue.procedure.passes import Passes, Subsets
 from dask_evalue.procedure.problem import AxisSums, FullFit, Problem, fit_full
 from dask_evalue.procedure.random_terms import select_random
 from dask_evalue.procedure.screening import screen
@@ -82,7 +82,8 @@ def fit_columns(
 
 def _first_pass(problem: Problem, rows: Passes, width: int) -> FirstPass:
     """Subsets of rows can be drawn at once. Subsets of groups must wait for the groups' count."""
-    options, sums = problem.options, partial(both, Moments.of, first_sums)
+    options, share = problem.options, one_pass.station_share(problem, rows, width)
+    sums = partial(first_sums, share)
     if isinstance(options.bootstrap, BLB) and options.groups is None and not problem.structures:
         size = width + problem.layout.intercept
         sampler = options.bootstrap.sampler(max(rows.count(), 1), size, options.random_state)

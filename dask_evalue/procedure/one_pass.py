@@ -3,26 +3,20 @@
 The fit itself is exact. The sample is used only if it shows that it can stand for all the rows.
 """
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from dask_evalue.arrays import Array
 from dask_evalue.block import Block
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.procedure.passes import Passes, Subsets
 from dask_evalue.procedure.problem import FullFit, Problem
 from dask_evalue.resampling.blb import Sampler
+from dask_evalue.resampling.dependence.products import MOST_VALUES, lots
+from dask_evalue.resampling.dependence.stations import MOST_WATCHED
 from dask_evalue.selection import thresholds
-
-
-@dataclass(frozen=True)
-class _Sampler(Sampler):
-    def __call__(self, block: Block) -> tuple[list[Block], ...]:
-        """The search for dependence needs a second pass in any case."""
-        independent = block.time is None and block.station is None
-        return super().__call__(block) if independent else ([],)
 
 
 def sampler(problem: Problem, rows: Passes, width: int) -> Sampler | None:
@@ -36,7 +30,25 @@ def sampler(problem: Problem, rows: Passes, width: int) -> Sampler | None:
         or size * width > thresholds.MOST_SAMPLED_VALUES
     ):
         return None
-    return _Sampler(size / rows.count(), 1, options.random_state)
+    return Sampler(size / rows.count(), 1, options.random_state)
+
+
+def station_share(problem: Problem, rows: Passes, width: int) -> float | None:
+    """Of the stations, how many are kept whole, since no later pass may read their series."""
+    return MOST_VALUES / (rows.count() * (width + 1)) if sampler(problem, rows, width) else None
+
+
+def drawn_stations(full: FullFit) -> Array | None:
+    """Those whose series are watched, or None if too few were drawn. They are the same whether or
+    not the blocks let the first pass gather them.
+    """
+    span, sums, _ = full.axes
+    share = station_share(full.problem, full.rows, len(full.columns))
+    if not (span and sums and share):
+        return None
+    own = lots(sums["count"].keys)
+    drawn = np.argsort(own)[: min(np.sum(own < share), MOST_WATCHED)]
+    return np.sort(drawn) if len(drawn) >= min(MOST_WATCHED // 4, len(own)) else None
 
 
 def trusted_sample(full: FullFit, gathered: Subsets | None) -> Subsets | None:
@@ -49,7 +61,7 @@ def trusted_sample(full: FullFit, gathered: Subsets | None) -> Subsets | None:
         or basis.rss < 1e-6 * (basis.effects @ basis.effects)
     ):
         return None
-    if any(axis is not None for axis in full.axes):
+    if any(full.axes[:2]) and drawn_stations(full) is None:  # a second pass is needed anyway
         return None
     sample = gathered or full.rows.gather("sample", own)[1]
     target = full.rows.summary.target

@@ -25,11 +25,12 @@ from dask_evalue.models.protocol import Estimate, Model
 from dask_evalue.models.robust import Robust
 from dask_evalue.options import Options
 from dask_evalue.procedure.passes import Passes, Subsets, View
+from dask_evalue.resampling.dependence.products import Products
 from dask_evalue.resampling.dependence.sums import Span
 from dask_evalue.selection.cloud import Rule
 from dask_evalue.selection.expansion import Expansion, Terms
 
-AxisSums = tuple[Span | None, dict[str, GroupSums] | None]  # of the first pass
+AxisSums = tuple[Span | None, dict[str, GroupSums] | None, Products | None]  # of the first pass
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class FullFit:
     model: Model
     estimate: Estimate
     aliases: Aliases
-    axes: AxisSums = (None, None)
+    axes: AxisSums = (None, None, None)
     random_view: View = lambda block: block  # keeps the random terms that were selected
 
     @cached_property

@@ -24,7 +24,7 @@ from dask_evalue.workflows.batch_outputs import Batch
 from dask_evalue.workflows.cells import Outputs, Selector
 
 _VALUES_TO_BUILD = 2**21  # of the design, at once
-_VALUES_TO_FIT = 2**21  # the same, so that temporaries stay in the processor's cache
+_VALUES_TO_FIT = 2**21  # the same: enough to pay for a batch's many small calls
 _MOST_CELLS_TO_FIT = 128
 _MOST_INFLATION = 1e4  # of a variance; beyond it, normal equations would lose too many digits
 

@@ -77,34 +77,35 @@ class Centred:
     def by_time(self, block: Block) -> Sums:
         assert self.span is not None and block.time is not None
         stations, time = self._stations(block), block.time
-        starts, lengths = runs(stations)
+        lengths = runs(stations)[1]
         adder: _Rectangle | _Scattered
         if (lengths == lengths[0]).all() and (
             time.reshape(-1, lengths[0]) == time[: lengths[0]]
         ).all():
             share = self.span.share(time[: lengths[0]])
-            adder, bins = _Rectangle(lengths[0], stations), self._bins(share)
+            adder, bins = _Rectangle(lengths[0], stations), self.bins(share)
             totals = {"count": np.full(len(bins), len(lengths)), "share": share * len(lengths)}
         else:
             share = self.span.share(time)
-            counts = np.bincount(own := self._bins(share))
+            counts = np.bincount(own := self.bins(share))
             bins = np.flatnonzero(counts)
             adder = _Scattered((np.cumsum(counts > 0) - 1)[own], len(bins), stations)
             totals = {"count": counts[bins], "share": adder.total(share)}
-        sums, residual = self._sums(block, adder)
-        found = {name: GroupSums.of(bins, values) for name, values in (sums | totals).items()}
-        if self._is_watched[stations[starts]].any():
-            seen = np.flatnonzero(np.repeat(self._is_watched[stations[starts]], lengths))
-            keys = self._rank[stations[seen]] * (self.n_bins + 1) + self._bins(
-                self.span.share(time[seen])
-            )
-            found["series"] = GroupSums.of(keys, residual[seen])
-        return found
+        rows, residual = self._rows(block, stations)
+        sums = self._sums(rows, residual, adder) | totals
+        found = {name: GroupSums.of(bins, values) for name, values in sums.items()}
+        series = self._series(time, stations, residual)
+        return found | {"series": series} if series else found
+
+    def series(self, block: Block) -> GroupSums | None:
+        """That part of `by_time` alone."""
+        stations = self._stations(block)
+        return self._series(block.time, stations, self._rows(block, stations)[1])
 
     def by_cell(self, block: Block) -> Array:
         stations = self._stations(block)
         adder = _Scattered(self.cells[stations], self.cells.max() + 1, stations)
-        return self._sums(block, adder)[0]["score"]
+        return self._sums(*self._rows(block, stations), adder)["score"]
 
     @cached_property
     def _is_watched(self) -> Array:
@@ -119,12 +120,24 @@ class Centred:
             return np.zeros(len(block), dtype=int)
         return locate(self.keys, block.station)
 
-    def _sums(self, block: Block, adder: _Rectangle | _Scattered) -> tuple[dict[str, Array], Array]:
-        """The sums, and each row's residual."""
-        rows, means, stations = self.residuals(block), self.means, adder.stations
-        mixed = rows.influence is not rows.X
-        residual = means.residual.take(stations, mode="clip") * rows.weight
-        np.subtract(rows.residual, residual, out=residual)
+    def _series(self, time: Array | None, stations: Array, residual: Array) -> GroupSums | None:
+        assert self.span is not None and time is not None
+        seen = np.flatnonzero(self._is_watched[stations])
+        keys = self._rank[stations[seen]] * (self.n_bins + 1) + self.bins(
+            self.span.share(time[seen])
+        )
+        return GroupSums.of(keys, residual[seen]) if len(seen) else None
+
+    def _rows(self, block: Block, stations: Array) -> tuple[Working, Array]:
+        """With each row's residual less its station's mean."""
+        rows = self.residuals(block)
+        mean = self.means.residual.take(stations, mode="clip") * rows.weight
+        return rows, np.subtract(rows.residual, mean, out=mean)
+
+    def _sums(
+        self, rows: Working, residual: Array, adder: _Rectangle | _Scattered
+    ) -> dict[str, Array]:
+        means, stations, mixed = self.means, adder.stations, rows.influence is not rows.X
         remainder = rows.remainder - rows.weight * means.remainder[stations] if mixed else residual
         sums = {"weight": adder.total(rows.weight), "residual": adder.total(residual)}
 
@@ -139,7 +152,7 @@ class Centred:
         if mixed:
             sums["X"] = total(rows.weight, "weight", rows.X, means.X)[1]
             sums["remainder"] = adder.total(remainder)
-        return sums, residual
+        return sums
 
-    def _bins(self, share: Array) -> Array:
+    def bins(self, share: Array) -> Array:
         return (share * self.n_bins).astype(int)

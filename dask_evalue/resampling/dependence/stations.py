@@ -13,7 +13,7 @@ from dask_evalue.resampling.dependence.means import MOST_UNITS, Means, in_space
 from dask_evalue.resampling.dependence.parts import Part
 from dask_evalue.resampling.dependence.sums import Residuals, Span, Sums, Working
 
-_WATCHED = 64
+MOST_WATCHED = 64
 _LEAST_WEIGHT = 1e-300  # a robust loss may give a whole unit none
 
 
@@ -49,19 +49,15 @@ class Stations:
         """Stations of one row, whose mean is all that there is of them."""
         return self.sums["count"].values == 1
 
-    def centred(self, residuals: Residuals, span: Span | None) -> Centred:
+    def centred(self, residuals: Residuals, span: Span | None, watched: Array | None) -> Centred:
+        """By default, the longest station in each of some cells is watched."""
         factor = ~self.alone / self.totals.weight
         means = Working(*((values.T * factor).T for values in self.totals))
-        order = np.lexsort((*self.points.T, -self.sums["count"].values, self.cells))
-        longest = order[np.unique(self.cells[order], return_index=True)[1]]
-        return Centred(
-            residuals,
-            span,
-            self.keys,
-            means,
-            self.cells,
-            np.sort(longest[:: -(-len(longest) // _WATCHED)]),
-        )
+        if watched is None:
+            order = np.lexsort((*self.points.T, -self.sums["count"].values, self.cells))
+            longest = order[np.unique(self.cells[order], return_index=True)[1]]
+            watched = np.sort(longest[:: -(-len(longest) // MOST_WATCHED)])
+        return Centred(residuals, span, self.keys, means, self.cells, watched)
 
     def parts(self, whiten: Array, contrasts: Array, dispersion: float) -> list[Part]:
         """Of the cells' means and, if a cell has several stations, of the differences within it."""
