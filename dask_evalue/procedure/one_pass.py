@@ -14,7 +14,7 @@ from dask_evalue.models.protocol import Estimate
 from dask_evalue.procedure.passes import Passes, Subsets
 from dask_evalue.procedure.problem import FullFit, Problem
 from dask_evalue.resampling.blb import Sampler
-from dask_evalue.resampling.dependence.products import MOST_VALUES, lots
+from dask_evalue.resampling.dependence.products import MOST_VALUES, lots, lowest
 from dask_evalue.resampling.dependence.stations import MOST_WATCHED
 from dask_evalue.selection import thresholds
 
@@ -46,9 +46,9 @@ def drawn_stations(full: FullFit) -> Array | None:
     share = station_share(full.problem, full.rows, len(full.columns))
     if not (span and sums and share):
         return None
-    own = lots(sums["count"].keys)
-    drawn = np.argsort(own)[: min(np.sum(own < share), MOST_WATCHED)]
-    return np.sort(drawn) if len(drawn) >= min(MOST_WATCHED // 4, len(own)) else None
+    keys = sums["count"].keys
+    drawn = lowest(lots(keys), share)
+    return np.sort(drawn) if len(drawn) >= min(MOST_WATCHED // 4, len(keys)) else None
 
 
 def trusted_sample(full: FullFit, gathered: Subsets | None) -> Subsets | None:

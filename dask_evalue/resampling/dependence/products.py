@@ -5,15 +5,17 @@ products of those at each time, which a block can give if it holds whole station
 """
 
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
 
-from dask_evalue.arrays import Array, merge, merge_all, runs
+from dask_evalue.arrays import Array, merge_all, runs
 from dask_evalue.block import Block, GroupSums
 from dask_evalue.compiling import compiled
 from dask_evalue.models.moments import Moments
 from dask_evalue.resampling.dependence.centred import Centred
+from dask_evalue.resampling.dependence.stations import MOST_WATCHED
 from dask_evalue.resampling.dependence.sums import Sums
 from dask_evalue.resampling.streams import uniform, unit_keys
 
@@ -22,8 +24,12 @@ _TILE = 1024  # times, so that their sums stay in the processor's cache
 
 
 def lots(stations: Array) -> Array:
-    """A station is drawn if its lot is below the share that is wanted."""
     return uniform(unit_keys(stations, 0, "watched"))
+
+
+def lowest(lots: Array, share: float) -> Array:
+    """The stations that are drawn: few enough to watch, and no more than their share."""
+    return np.argsort(lots)[: min(np.sum(lots < share), MOST_WATCHED)]
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,7 @@ class Products:
 
     by_time: GroupSums | None = None  # None once any block has been unfit to give them
     n_stations: int = 0  # counted anew in each block, so that a split station shows
-    drawn: list[Block] | None = None  # the rows of some stations, for their own series
+    drawn: tuple[tuple[float, Block], ...] = ()  # the stations to watch, by their lots
 
     @classmethod
     def of(cls, share: float, block: Block, stations: Sums | None) -> "Products":
@@ -55,9 +61,9 @@ class Products:
         _add_products(
             X, y, weights, index, starts.copy(), starts + lengths, means, sums := np.zeros(shape)
         )
-        drawn = np.flatnonzero(np.repeat(lots(block.station[starts]) < share, lengths))
-        kept = [replace(block, lat=None, lon=None).take(drawn)] if len(drawn) else None
-        return cls(GroupSums(times, sums.T), len(keys), kept)
+        own, bare = lots(block.station[starts]), replace(block, lat=None, lon=None)
+        drawn = [(own[i], bare.take(starts[i] + np.arange(lengths[i]))) for i in lowest(own, share)]
+        return cls(GroupSums(times, sums.T), len(keys), tuple(drawn))
 
     def moments(self, stations: Sums) -> Moments:
         """Those of the same rows: the products within stations, and those between them."""
@@ -75,7 +81,8 @@ class Products:
         by_time = self.by_time.merge(other.by_time)
         if by_time.values.size > MOST_VALUES:
             return Products()
-        return Products(by_time, self.n_stations + other.n_stations, merge(self.drawn, other.drawn))
+        drawn = sorted(self.drawn + other.drawn, key=itemgetter(0))[:MOST_WATCHED]
+        return Products(by_time, self.n_stations + other.n_stations, tuple(drawn))
 
     def after_fit(self, centred: Centred) -> Sums | None:
         """The total of `centred.by_time`, if the blocks could give it. It must watch no station
@@ -85,7 +92,7 @@ class Products:
             return None
         if self.n_stations != len(centred.cells):
             return None
-        estimate, width = centred.residuals.estimate, self.drawn[0].X.shape[1]
+        estimate, width = centred.residuals.estimate, self.drawn[0][1].X.shape[1]
         basis, combination = estimate.basis, np.append(np.zeros(width + 1), 1)
         combination[1 + basis.columns] = -basis.coefficients(estimate.theta)[basis.intercept :]
         count, raw, products = _unpacked(self.by_time.values, width)
@@ -101,7 +108,7 @@ class Products:
             "score": basis.transform_sums(with_residual[:, 1:-1], 0 * weight),
         }
         found = {name: GroupSums.of(centred.bins(share), own) for name, own in sums.items()}
-        return found | {"series": merge_all(*map(centred.series, self.drawn))}
+        return found | {"series": merge_all(*(centred.series(rows) for _, rows in self.drawn))}
 
 
 def _means(stations: Sums) -> Array:
