@@ -1,7 +1,7 @@
 """The sums by time, gathered before a least-squares fit, which spares them a pass of their own.
 
 A residual less its station's mean is linear in [X y] less theirs. So all that the sums need is the
-products of those at each time, which a block can give if it holds whole stations, in order of time.
+products of those at each time, which a block can give if it holds whole stations.
 """
 
 from dataclasses import dataclass, replace
@@ -12,15 +12,15 @@ import pandas as pd
 
 from dask_evalue.arrays import Array, merge_all, runs
 from dask_evalue.block import Block, GroupSums
-from dask_evalue.compiling import compiled
 from dask_evalue.models.moments import Moments
-from dask_evalue.resampling.dependence.centred import Centred
+from dask_evalue.resampling.dependence.centred import N_BINS, Centred
 from dask_evalue.resampling.dependence.stations import MOST_WATCHED
 from dask_evalue.resampling.dependence.sums import Sums
 from dask_evalue.resampling.streams import uniform, unit_keys
 
 MOST_VALUES = 2**22  # of the products, and of the drawn stations' rows
-_TILE = 1024  # times, so that their sums stay in the processor's cache
+_TILE_VALUES = 2**18
+_SPARSEST = 4  # times by stations, over the rows; beyond it a second pass costs less
 
 
 def lots(stations: Array) -> Array:
@@ -48,22 +48,24 @@ class Products:
         if len(starts) > len(keys) or lengths.min() == 1:
             return cls()
         index, times = _numbered(block.time)
-        width = block.X.shape[1]
-        shape = 1 + width + (width + 2) * (width + 3) // 2, len(times)
-        rising = index[1:] > index[:-1]
-        rising[starts[1:] - 1] = True
-        if np.isnan(times[-1]) or not rising.all() or shape[0] * shape[1] > MOST_VALUES:
+        width, shape = block.X.shape[1], (len(times), len(keys))
+        n_sums = 1 + width + (width + 2) * (width + 3) // 2
+        sparse = len(times) * len(keys) > _SPARSEST * len(block)
+        if sparse or np.isnan(times[-1]) or len(times) * n_sums > MOST_VALUES:
+            return cls()
+        places = index * len(keys) + np.repeat(
+            np.searchsorted(keys, block.station[starts]), lengths
+        )
+        rows, roots = np.zeros(shape, dtype=int), np.zeros(shape)
+        rows.ravel()[places] = np.arange(len(block))
+        roots.ravel()[places] = 1 if block.weights is None else np.sqrt(block.weights)
+        if np.count_nonzero(roots) < len(block):  # a station has some time twice
             return cls()
 
-        means = _means(stations)[np.searchsorted(keys, block.station[starts])]
-        rows = block.X.T, block.target, block.weighted(np.ones(len(block)))
-        X, y, weights = (np.ascontiguousarray(own, float) for own in rows)
-        _add_products(
-            X, y, weights, index, starts.copy(), starts + lengths, means, sums := np.zeros(shape)
-        )
+        sums = _by_time(block, rows, roots, _means(stations))
         own, bare = lots(block.station[starts]), replace(block, lat=None, lon=None)
         drawn = [(own[i], bare.take(starts[i] + np.arange(lengths[i]))) for i in lowest(own, share)]
-        return cls(GroupSums(times, sums.T), len(keys), tuple(drawn))
+        return cls(GroupSums(times, sums), len(keys), tuple(drawn))
 
     def moments(self, stations: Sums) -> Moments:
         """Those of the same rows: the products within stations, and those between them."""
@@ -124,49 +126,26 @@ def _unpacked(sums: Array, width: int) -> tuple[Array, Array, Array]:
 
 def _numbered(time: Array) -> tuple[Array, Array]:
     """Each row's place among the sorted times. Their bits hash several times faster."""
-    codes, bits = pd.factorize(np.ascontiguousarray(time).view(np.int64), size_hint=4 * _TILE)
+    codes, bits = pd.factorize(np.ascontiguousarray(time).view(np.int64), size_hint=N_BINS)
     times, places = np.unique(bits.view(float), return_inverse=True)
     return places[codes], times
 
 
-@compiled
-def _add_products(
-    X: Array,
-    y: Array,
-    weights: Array,
-    times: Array,
-    starts: Array,
-    stops: Array,
-    means: Array,
-    sums: Array,
-) -> None:
-    """Each station's rows are spread over a tile of times, where gaps weigh nothing. `starts` is
-    used up.
-    """
-    width = len(X)
-    z, weight, rows = np.ones((width + 2, _TILE)), np.empty(_TILE), np.zeros(_TILE, np.uint64)
-    for end in range(_TILE, sums.shape[1] + _TILE, _TILE):
-        for station in range(len(starts)):
-            row, mean, size = starts[station], means[station], 0
-            first = times[min(row, len(times) - 1)]
-            while row < stops[station] and times[row] < end:
-                for gap in range(size, times[row] - first):
-                    weight[gap], rows[gap] = 0, row
-                size = times[row] - first + 1
-                weight[size - 1], rows[size - 1] = weights[row], row
-                sums[0, times[row]] += 1
-                row += 1
-            starts[station], place = row, 1 + width
-            for i in range(width + 1 if size else 0):
-                column, own = X[i] if i < width else y, z[1 + i]
-                for slot in range(size):
-                    own[slot] = column[rows[slot]] - mean[i]
-                total = sums[1 + i, first:]
-                for slot in range(size if i < width else 0):
-                    total[slot] += weight[slot] * (own[slot] + mean[i])
-            for i in range(width + 2 if size else 0):
-                for j in range(i, width + 2):
-                    a, b, total = z[i], z[j], sums[place, first:]
-                    for slot in range(size):
-                        total[slot] += weight[slot] * a[slot] * b[slot]
-                    place += 1
+def _by_time(block: Block, rows: Array, roots: Array, means: Array) -> Array:
+    """`rows` and the roots of their weights are by time and station. A gap weighs nothing."""
+    columns = [np.ascontiguousarray(own, float) for own in (*block.X.T, block.target)]
+    size, parts = len(columns) + 1, []
+    step = max(1, _TILE_VALUES // (size * len(means)))
+    for start in range(0, len(rows), step):
+        own, root = rows[start : start + step], roots[start : start + step]
+        z = np.empty((size, *own.shape))
+        for column, plane in zip(columns, z[1:], strict=True):
+            column.take(own, out=plane, mode="clip")
+        z[1:] -= means.T[:, None].copy()
+        z[1:] *= root
+        z[0] = root
+        products = z.transpose(1, 0, 2) @ z.transpose(1, 2, 0)
+        raw = products[:, 0, 1:-1] + root**2 @ means[:, :-1]
+        count = np.count_nonzero(root, axis=1)
+        parts.append(np.column_stack([count, raw, products[:, *np.triu_indices(size)]]))
+    return np.concatenate(parts)
