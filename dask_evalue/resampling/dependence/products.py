@@ -6,6 +6,7 @@ products of those at each time, which a block can give if it holds whole station
 
 from dataclasses import dataclass, replace
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,13 +49,13 @@ class Products:
         if len(starts) > len(keys) or lengths.min() == 1:
             return cls()
         index, times = _numbered(block.time)
-        width, shape = block.X.shape[1], (len(times), len(keys))
+        width, shape = block.X.shape[1], (len(keys), len(times))
         n_sums = 1 + width + (width + 2) * (width + 3) // 2
         sparse = len(times) * len(keys) > _SPARSEST * len(block)
         if sparse or np.isnan(times[-1]) or len(times) * n_sums > MOST_VALUES:
             return cls()
-        places = index * len(keys) + np.repeat(
-            np.searchsorted(keys, block.station[starts]), lengths
+        places = index + np.repeat(
+            np.searchsorted(keys, block.station[starts]) * len(times), lengths
         )
         rows, roots = np.zeros(shape, dtype=int), np.zeros(shape)
         rows.ravel()[places] = np.arange(len(block))
@@ -110,7 +111,8 @@ class Products:
             "score": basis.transform_sums(with_residual[:, 1:-1], 0 * weight),
         }
         found = {name: GroupSums.of(centred.bins(share), own) for name, own in sums.items()}
-        return found | {"series": merge_all(*(centred.series(rows) for _, rows in self.drawn))}
+        series: list[Any] = [centred.series(rows) for _, rows in self.drawn]
+        return found | {"series": merge_all(*sorted(series, key=lambda own: own.keys[0]))}
 
 
 def _means(stations: Sums) -> Array:
@@ -132,20 +134,19 @@ def _numbered(time: Array) -> tuple[Array, Array]:
 
 
 def _by_time(block: Block, rows: Array, roots: Array, means: Array) -> Array:
-    """`rows` and the roots of their weights are by time and station. A gap weighs nothing."""
+    """`rows` and the roots of their weights are by station and time. A gap weighs nothing."""
     columns = [np.ascontiguousarray(own, float) for own in (*block.X.T, block.target)]
-    size, parts = len(columns) + 1, []
-    step = max(1, _TILE_VALUES // (size * len(means)))
-    for start in range(0, len(rows), step):
-        own, root = rows[start : start + step], roots[start : start + step]
-        z = np.empty((size, *own.shape))
-        for column, plane in zip(columns, z[1:], strict=True):
-            column.take(own, out=plane, mode="clip")
-        z[1:] -= means.T[:, None].copy()
-        z[1:] *= root
+    size, centres, parts = len(columns) + 1, means.T.copy(), []
+    step, upper = max(1, _TILE_VALUES // (size * len(means))), np.triu_indices(size)
+    for start in range(0, rows.shape[1], step):
+        own, root = rows[:, start : start + step].copy(), roots[:, start : start + step].T.copy()
+        z = np.empty((size, *root.shape))
         z[0] = root
+        for column, centre, plane in zip(columns, centres, z[1:], strict=True):
+            plane[:] = column.take(own, mode="clip").T
+            plane -= centre
+            plane *= root
         products = z.transpose(1, 0, 2) @ z.transpose(1, 2, 0)
         raw = products[:, 0, 1:-1] + root**2 @ means[:, :-1]
-        count = np.count_nonzero(root, axis=1)
-        parts.append(np.column_stack([count, raw, products[:, *np.triu_indices(size)]]))
+        parts.append(np.column_stack([np.sum(root > 0, axis=1), raw, products[:, *upper]]))
     return np.concatenate(parts)
