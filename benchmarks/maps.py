@@ -55,7 +55,7 @@ def _abess_seconds(model, cube):
 def beside_abess(data, model, rounds=3, **options):
     """abess has a process of its own, with a warm allocator."""
     data, count = data.compute(), data.sizes["station"]
-    cube = data.isel(station=slice(LOOPED)).to_dataarray().transpose(..., "variable").values
+    cube = data.isel(station=slice(LOOPED)).to_dataarray().transpose(*BOTH, "variable").values
     with processes(1) as process:
         runs = [
             {
@@ -84,12 +84,12 @@ def grid():
 
 
 def chunked_by_time():
-    """4 GB of zarr on two workers of 500 MB"""
+    """5.6 GB of zarr on two workers of 700 MB"""
     with tempfile.TemporaryDirectory() as folder:
         paths = {"by time": Path(folder, "time.zarr"), "by station": Path(folder, "station.zarr")}
-        for path, chunks in zip(paths.values(), [(12_500, 30), (100, 3650)], strict=True):
-            daily(12_500, chunks=chunks).to_zarr(path, consolidated=False)
-        with cluster(2, "500MB") as client:
+        for path, chunks in zip(paths.values(), [(17_500, 30), (100, 3650)], strict=True):
+            daily(17_500, chunks=chunks).to_zarr(path, consolidated=False)
+        with cluster(2, "700MB") as client:
             before = health(client)
             race(1, **{name: lambda path=path: each(path) for name, path in paths.items()})
             show(health(client).assign(restarted=lambda now: ~now["pid"].isin(before["pid"])))

@@ -26,6 +26,25 @@ class Slab:
         np.ascontiguousarray(values.transpose(order), dtype).tofile(draft)
         draft.replace(self.path)
 
+    def read(self, dtype: np.dtype, part: tuple[slice, ...]) -> np.ndarray:
+        """One read, from the part's first value to its last. Mapping the file costs far more."""
+        strides: list[int] = []
+        stride, first, length = dtype.itemsize, 0, dtype.itemsize
+        for own, whole in zip(part[::-1], self.box[::-1], strict=True):
+            first, length = first + own.start * stride, length + (own.stop - own.start - 1) * stride
+            strides, stride = [stride, *strides], stride * (whole.stop - whole.start)
+        try:
+            with open(self.path, "rb") as file:
+                file.seek(first)
+                stored = file.read(length)
+        except FileNotFoundError:
+            raise FileNotFoundError(
+                f"Data that are chunked by time pass through a folder that every node must see, "
+                f"but {socket.gethostname()} lacks {self.path}. Set evalue.scratch in Dask's "
+                "configuration to a shared one."
+            ) from None
+        return np.ndarray([own.stop - own.start for own in part], dtype, stored, strides=strides)
+
 
 @dataclass(frozen=True)
 class Staged:
@@ -41,20 +60,8 @@ class Staged:
             within = [(span.start, span.stop) for span in slab.box]
             shared = [(max(a, c), min(b, d)) for (a, b), (c, d) in zip(box, within, strict=True)]
             if all(start < stop for start, stop in shared):
-                values[_relative(shared, box)] = self._open(slab)[_relative(shared, within)]
+                values[_relative(shared, box)] = slab.read(self.dtype, _relative(shared, within))
         return values.transpose(np.argsort(self.order))
-
-    def _open(self, slab: Slab) -> np.ndarray:
-        try:
-            return np.memmap(
-                slab.path, self.dtype, "r", shape=tuple(s.stop - s.start for s in slab.box)
-            )
-        except FileNotFoundError:
-            raise FileNotFoundError(
-                f"Data that are chunked by time pass through a folder that every node must see, "
-                f"but {socket.gethostname()} lacks {slab.path}. Set evalue.scratch in Dask's "
-                "configuration to a shared one."
-            ) from None
 
 
 def _relative(part: list[tuple[int, int]], whole: list[tuple[int, int]]) -> tuple[slice, ...]:

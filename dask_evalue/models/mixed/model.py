@@ -132,6 +132,8 @@ class Mixed(Linear):
                 "response perfectly. Remove the random terms, or the copy of the response."
             )
         self._prepare(rows.total("cross-products", partial(CrossProducts.of, basis), True), basis)
+        if all(len(structure.terms) == 1 for structure in self.structures):
+            self._start = _by_moments(self._criterion.sums, basis) or self._start
 
     def _prepare(self, sums: CrossProducts, basis: Basis) -> None:
         self._basis, self._scalings, guesses = basis, [], []
@@ -200,6 +202,25 @@ class Mixed(Linear):
     def _outermost(self) -> int | None:
         factors, sums = range(len(self.structures)), self._criterion.sums
         return next((i for i in factors if all(sums.contains(i, j) for j in factors)), None)
+
+
+def _by_moments(sums: CrossProducts, basis: Basis) -> Optimum | None:
+    """A start from each factor's one-way analysis of variance of the residuals, with the curvature
+    of a balanced design. None if that puts a variance near zero, where the criterion is flat.
+    """
+    counts = np.array([len(level.keys) for level in sums.levels])
+    by_level = [level.values[:, 0] for level in sums.levels]
+    between = np.array([own[:, -1] ** 2 @ (1 / np.maximum(own[:, 0], 1e-300)) for own in by_level])
+    shares = (between / basis.rss * basis.count - counts) / (basis.count - counts)
+    if shares.sum() >= 1:
+        return None
+    ratios = shares / (1 - shares.sum())
+    noise = counts / basis.count  # of a level's mean
+    if (ratios < noise).any():
+        return None
+    return Optimum(
+        np.sqrt(ratios), np.diag((ratios + noise) ** 2 / (4 * counts * ratios)), False, 0
+    )
 
 
 def _check_levels(name: str, levels: int, rows: int) -> None:
