@@ -90,6 +90,7 @@ def chunked_by_time():
         for path, chunks in zip(paths.values(), [(17_500, 30), (100, 3650)], strict=True):
             daily(17_500, chunks=chunks).to_zarr(path, consolidated=False)
         with cluster(2, "700MB") as client:
+            each(daily(400))  # so that neither pays for the workers' imports
             before = health(client)
             race(1, **{name: lambda path=path: each(path) for name, path in paths.items()})
             show(health(client).assign(restarted=lambda now: ~now["pid"].isin(before["pid"])))

@@ -9,6 +9,7 @@ import numpy as np
 
 from dask_evalue.arrays import Array
 from dask_evalue.block import Block
+from dask_evalue.design.ranges import Range
 from dask_evalue.models.linear import Linear
 from dask_evalue.models.protocol import Estimate
 from dask_evalue.procedure.passes import Passes, Subsets
@@ -79,7 +80,8 @@ def _represents(estimate: Estimate, spans: np.ndarray, _: int, sample: Block | N
     basis = estimate.basis
     if sample is None or len(sample) < thresholds.AMPLE_ROWS * basis.size // 2:
         return False
-    seen = np.append(np.ptp(1.0 * sample.X, axis=0)[basis.columns], np.ptp(sample.target))
+    ends = Range.of(sample.X)
+    seen = np.append((ends.high - ends.low)[basis.columns], np.ptp(sample.target))
     view = estimate.view(sample)
     loss, score = estimate.derivatives(view)[:2]
     squares = np.square(np.multiply(view.X, score[:, None], out=view.X), out=view.X)
