@@ -112,6 +112,10 @@ def variances(covariance: Array, axes: Array) -> Array:
     return np.einsum("...ik,...ik->...k", axes, covariance @ axes)
 
 
+def unchanged(value: Any) -> Any:
+    return value
+
+
 def merge(left: Any, right: Any) -> Any:
     """Combine the sums of two sets of rows. None stands for no rows."""
     if left is None or right is None:

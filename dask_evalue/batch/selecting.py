@@ -57,7 +57,7 @@ class Expansions:
         usual = np.sqrt(thresholds.squared_cut(self.full.n_rows, self.size))
         cut = thresholds.student(usual, np.median(freedom, axis=-1))
         factors = thresholds.student(usual[:, None], freedom) / cut[:, None]
-        factors = np.round(factors / thresholds.CUT_STEP) * thresholds.CUT_STEP
+        factors = thresholds.rounded(factors)
         cuts = cut[:, None] * factors
 
         models, empty = search(*self._quadratic, cuts), Sweeps.of(*self._quadratic, False)
@@ -83,7 +83,7 @@ class Expansions:
         statistics, cut = np.maximum(statistics, 1e-6), np.median(cuts, axis=-1)
         barred = ~passing & (statistics > cuts)
         in_cloud = np.sqrt(np.maximum(sweeps.squares(), 1e-12))
-        factors = np.where(barred, 2, cuts / statistics) * in_cloud / cut[:, None]
+        factors = thresholds.aimed(cuts, statistics, barred) * in_cloud / cut[:, None]
         tau = cut / Mahalanobis.cut(self.size)
 
         evalues, left = np.empty((2, *cuts.shape)), np.arange(len(cells))
@@ -93,7 +93,7 @@ class Expansions:
             wrong = (evalues[0] < evalues[1]) != passing
             if not len(left := np.flatnonzero(wrong.any(axis=-1))):
                 break
-            factors *= 1.03 ** (np.where(passing, -1, 1) * wrong * 2.0**attempt)
+            factors *= thresholds.nudge(wrong, passing, attempt)
         stability = clouds.stability(sweeps, cut, factors, False)
         return Selections(passing, evalues[0], evalues[1], stability, tau, ~wrong.any(axis=-1))
 

@@ -4,29 +4,53 @@ A scheduler spends about a millisecond on each task, so with a task for each chu
 workers, would be the limit.
 """
 
+import pickle
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import dask.core
+import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dask_evalue.arrays import merge, merge_all
+from dask_evalue.arrays import merge, merge_all, unchanged
 
 _RESULT = "partition"
+
+
+@dataclass(frozen=True)
+class _Sealed:
+    """Graphs that pass through the scheduler as bytes, so that it never handles their tasks."""
+
+    pickled: bytes
+    buffers: list[np.ndarray]  # the arrays in them, which are not copied
+
+    @classmethod
+    def of(cls, graphs: Sequence[Mapping[Any, Any]]) -> "_Sealed":
+        buffers: list[pickle.PickleBuffer] = []
+        pickled = cloudpickle.dumps(graphs, protocol=5, buffer_callback=buffers.append)
+        return cls(pickled, [np.frombuffer(own.raw(), np.uint8) for own in buffers])
+
+    def __iter__(self) -> Iterator[Mapping[Any, Any]]:
+        return iter(pickle.loads(self.pickled, buffers=self.buffers))
 
 
 @dataclass(frozen=True)
 class Fold:
     """For each partition, a graph with all that it alone needs."""
 
-    graphs: Sequence[Mapping[Any, Any]]
+    graphs: Sequence[Mapping[Any, Any]] | _Sealed
     shared: Sequence[Sequence[Any]]  # the keys that each needs besides
 
     @property
     def needs(self) -> list[Any]:
         return list(dict.fromkeys(key for keys in self.shared for key in keys))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        sealed = self.graphs if isinstance(self.graphs, _Sealed) else _Sealed.of(self.graphs)
+        return Fold, (sealed, self.shared)
 
     def __call__(self, function: Callable[[Any], Any], *values: Any) -> Any:
         known, totals = dict(zip(self.needs, values, strict=True)), []
@@ -59,7 +83,7 @@ def fold(runs: Sequence[Sequence[Any]], graph: Mapping[Any, Any]) -> tuple[list[
     folds = []
     for run, own in zip(runs, reached, strict=True):
         graphs = [
-            {key: graph[key] for key in keys - fixed} | {_RESULT: Task(_RESULT, _same, node)}
+            {key: graph[key] for key in keys - fixed} | {_RESULT: Task(_RESULT, unchanged, node)}
             for node, keys in zip(run, own, strict=True)
         ]
         shared = [
@@ -95,7 +119,3 @@ def _with_ancestors(keys: Iterable[Any], needs: Mapping[Any, set[Any]]) -> set[A
             found.add(key)
             pending += needs[key]
     return found
-
-
-def _same(value: Any) -> Any:
-    return value

@@ -10,7 +10,7 @@ from typing import Any
 from dask.task_spec import Task, TaskRef
 
 from dask_evalue import settings
-from dask_evalue.arrays import Array
+from dask_evalue.arrays import Array, unchanged
 from dask_evalue.block import Block
 from dask_evalue.design.protocol import Builder, Design
 from dask_evalue.design.summary import DataSummary, Range
@@ -82,7 +82,7 @@ class Reader:
             blocks = self.blocks(plan)
         keep = self._worth_keeping
         if keep or (self._kept is None and any(job.n_slices > 1 for job in jobs)):
-            blocks = plan.over("read", _same, blocks, self.runner.width)
+            blocks = plan.over("read", unchanged, blocks, self.runner.width)
 
         wanted, hold = [], list(blocks) if keep else []
         for job in jobs:
@@ -192,7 +192,7 @@ class BlockPasses:
             job = Job(stage, partial(_whole_tile, sums, per_column, beside), finish)
             return self.totals(stage, [job])
         readers = [Reader(self.runner, design, columns) for columns in (beside, *design.tiles)]
-        companions = [plan.add("read", _same, block) for block in readers[0].blocks(plan)]
+        companions = [plan.add("read", unchanged, block) for block in readers[0].blocks(plan)]
         totals = []
         for tile, reader in zip(design.tiles, readers[1:], strict=True):
             task = partial(_paired, partial(sums, per_column[tile]), self.views)
@@ -223,10 +223,6 @@ class Subsets:
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
-
-
-def _same(value: Any) -> Any:
-    return value
 
 
 def _build(builder: Builder, piece: Piece, start: int) -> Block:

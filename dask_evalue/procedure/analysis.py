@@ -135,16 +135,14 @@ class Analysis:
         plain = replace(found.expansion, cut_factors=None)
         in_cloud = np.sqrt(np.maximum(Sweep(plain, plain.everything).strengths(), 1e-12))
         scale = Scale(depth, float(np.median(cuts)), is_cut=True)
-        factors = np.where(barred, 2, cuts / statistics) * in_cloud / scale.value
+        factors = thresholds.aimed(cuts, statistics, barred) * in_cloud / scale.value
         for attempt in range(thresholds.MOST_ROUNDS):
             expansion = replace(plain, cut_factors=factors)
             (selection,) = replace(found, expansion=expansion, points=None).select([scale])
             wrong = (selection.evalue < selection.reference) != passing
             if not wrong.any():
                 return replace(selection, cut=np.where(barred, np.inf, cuts))
-            factors = factors * 1.03 ** (
-                np.where(passing, -wrong.astype(int), wrong) * 2.0**attempt
-            )
+            factors = factors * thresholds.nudge(wrong, passing, attempt)
         raise DataError(
             f"An error rate needs a depth that falls as a term's |t| rises, but at no τ does "
             f"{depth.name} depth tell these {len(free):,} terms apart. Use depth='mahalanobis'."

@@ -178,9 +178,7 @@ def resample(full: FullFit, screened: str | None, subsets: Subsets | None) -> Re
     if options.paper or not full.free_terms:
         return found
     factors = _cut_factors(found, freedom[full.free_terms]) * inflation[full.free_terms] ** 0.5
-    # Rounded, so that terms of one kind share a τ, and with it a cloud.
-    factors = np.round(factors / thresholds.CUT_STEP) * thresholds.CUT_STEP
-    return replace(found, expansion=replace(expansion, cut_factors=factors))
+    return replace(found, expansion=replace(expansion, cut_factors=thresholds.rounded(factors)))
 
 
 def rare_levels(full: FullFit, units: Units, covariance: Array) -> Array:

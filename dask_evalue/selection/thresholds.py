@@ -41,6 +41,21 @@ def squared_cut(n_rows: float | Array, n_candidates: int, screened: bool = False
     return np.log(n_rows) + (1 + screened) * np.log(max(n_candidates, 1))
 
 
+def rounded(factors: Array) -> Array:
+    """Of terms' cuts over the typical one, so that terms of one kind share a τ, and so a cloud."""
+    return np.round(factors / CUT_STEP) * CUT_STEP
+
+
+def aimed(cuts: Array, statistics: Array, barred: Array) -> Array:
+    """Each term's cut over its |t|, under a rate. One that its set bars is put well below."""
+    return np.where(barred, 2, cuts / statistics)
+
+
+def nudge(wrong: Array, passing: Array, attempt: int) -> Array:
+    """The change in τ, by ever longer steps, of terms whose e-values contradict their tests."""
+    return 1.03 ** (np.where(passing, -1, 1) * wrong * 2.0**attempt)
+
+
 def student(cut: float | Array, freedom: float | Array, width: int | Array = 1) -> Array:
     """The cut on |t|, or on √F for several coefficients, with the tails of a normal `cut`."""
     return at_level(2 * special.ndtr(-cut), freedom, width)

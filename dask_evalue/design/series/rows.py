@@ -15,7 +15,7 @@ import pandas as pd
 from dask.task_spec import Task, TaskRef
 from scipy import sparse
 
-from dask_evalue.arrays import Array
+from dask_evalue.arrays import Array, unchanged
 from dask_evalue.block import GroupSums, distinct
 from dask_evalue.design.series.records import Record, find_records, learn_from_records
 from dask_evalue.errors import listing, warn
@@ -131,7 +131,7 @@ class SeriesRows:
         if not any(lenders):
             nodes = [Task(None, work.alone, node, *means) for node in nodes]
             return replace(inner, nodes=nodes, graph=graph)
-        pieces = [add("read", _same, node) for node in nodes]
+        pieces = [add("read", unchanged, node) for node in nodes]
         series = [add("series", work.series, piece) for piece in pieces]
         for i, others in enumerate(lenders):
             loans = [add("lend", _Series.lend, series[j], series[i]) for j in others]
@@ -240,10 +240,6 @@ class _Work:
             made[name] = np.full(piece_length(piece), np.nan, values.dtype)
             made[name][own.rows] = values
         return piece.assign(**made) if isinstance(piece, pd.DataFrame) else piece | made
-
-
-def _same(value: Any) -> Any:
-    return value
 
 
 def _extent(placing: Placing, clock: Clock, piece: Piece) -> list[tuple[Array, float, float]]:
