@@ -7,6 +7,7 @@ import signal
 import stat
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -55,12 +56,16 @@ def queue():
 
 @pytest.fixture(scope="module", autouse=True)
 def slurm():
-    # Only ever the private Slurm: on a login node, these tests must not spend an allocation.
-    configuration = Path(os.environ.get("SLURM_CONF", ""))
-    if not (configuration.is_file() and "ClusterName=evalue" in configuration.read_text()):
-        pytest.skip("needs SLURM_CONF from `deploy/one-node-slurm.sh start FOLDER`")
-    if not shutil.which("scontrol") or subprocess.run(["scontrol", "ping"]).returncode:
-        pytest.skip("the Slurm of SLURM_CONF is not running")
+    """Only ever a private one: on a login node, these tests must not spend an allocation."""
+    if os.geteuid() or not (shutil.which("slurmctld") and shutil.which("munged")):
+        pytest.skip("needs root, and Debian's slurm-wlm and munge")
+    script = "bash", DEPLOY / "one-node-slurm.sh"
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        try:
+            patch.setenv("SLURM_CONF", output(*script, "start", folder))
+            yield
+        finally:
+            output(*script, "stop", folder)
 
 
 @pytest.fixture(scope="module")
