@@ -21,7 +21,7 @@ from dask_evalue.resampling.streams import uniform, unit_keys
 
 MOST_VALUES = 2**22  # of the products, and of the drawn stations' rows
 _TILE_VALUES = 2**18
-_SPARSEST = 4  # times by stations, over the rows; beyond it a second pass costs less
+_SPARSEST = 4  # times by stations, over the rows; which bounds the work spent on gaps
 
 
 def lots(stations: Array) -> Array:
