@@ -40,6 +40,18 @@ def test_terms_that_a_wald_test_would_lose_are_kept():
     assert found >= 58 and by_wald <= found - 5
 
 
+def test_terms_that_mask_each_other_are_kept_if_the_likelihood_pays_for_both():
+    kept = []
+    for random in map(np.random.default_rng, range(30)):
+        X = pd.DataFrame(random.normal(size=(200, 12))).add_prefix("x")
+        X["x1"] = 0.9 * X["x0"] + np.sqrt(1 - 0.9**2) * X["x1"]
+        y = 1.0 * (random.logistic(size=200) < 2 * (X["x0"] - X["x1"]) + 1.5 * X["x2"])
+        ratio = 2 * (fit(X, y, ["x0", "x1", "x2"]).llf - fit(X, y, ["x2"]).llf)
+        if ratio > 1.15 * 2 * np.log(X.size):
+            kept.append({"x0", "x1"} <= set(de.select_arrays(X, y, family="binomial").selected))
+    assert len(kept) > 15 and all(kept)
+
+
 @pytest.mark.parametrize("seed", [9, 20, 41])
 def test_a_term_that_fails_narrowly_takes_no_others_with_it(seed):
     result = de.select_arrays(*strong(seed, n=100), family="binomial")

@@ -79,7 +79,7 @@ class Points:
 
     def first(self, cut: float) -> Point:
         """Where to resample: alternate between a fit and a search on the model's own covariance,
-        from the empty model and from the full one.
+        from the empty model and from the full one. Only likelihoods may choose between the ends.
         """
         full, size = self.full, self.full.estimate.basis.size
         widths = np.bincount(full.owners)
@@ -91,7 +91,10 @@ class Points:
             return stepwise.search(replace(expansion, cut_factors=cuts / cut), lambda _: cut)
 
         whole = Point(None, full.estimate, full.estimate, full.estimate)
-        for terms in [frozenset(), search(whole)] if full.estimate.converged else [frozenset()]:
+        starts: list[Terms] = [frozenset()]
+        if full.estimate.converged:
+            starts.append(search(replace(whole, terms=frozenset(range(len(widths))))))
+        for terms in starts:
             for _ in range(thresholds.MOST_ROUNDS):
                 if terms in self._found or (point := self.at(terms)) is None:
                     break
