@@ -66,7 +66,7 @@ class Search:
     @classmethod
     def start(cls, full: FullFit, estimate: Estimate) -> "Search | None":
         """None if there is no more than one time, and one station."""
-        span, sums, _ = full.axes
+        span, sums = full.axes.span, full.axes.by_station
         span = span if span and span.last > span.first else None
         several = sums is not None and len(sums["count"].keys) > 1
         if not (span or several) or not estimate.basis.size:
@@ -129,7 +129,7 @@ class Search:
         )
 
     def _total(self) -> Any:
-        products, known = self.full.axes[2], drawn_stations(self.full) is not None
+        products, known = self.full.axes.products, drawn_stations(self.full) is not None
         if products and known and (sums := products.after_fit(self.centred[0])):
             return (sums,)
         return self.full.rows.total("dependence", self.sums)
@@ -178,4 +178,4 @@ def first_sums(share: float | None, block: Block) -> tuple[Moments, AxisSums]:
     sums = station_sums(None, block)
     products = Products.of(share, block, sums) if share else None
     known = products.moments(sums) if sums and products and products.by_time else None
-    return known or Moments.of(block), (Span.of(block), sums, products)
+    return known or Moments.of(block), AxisSums(Span.of(block), sums, products)

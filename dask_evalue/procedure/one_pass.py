@@ -43,7 +43,7 @@ def drawn_stations(full: FullFit) -> Array | None:
     """Those whose series are watched, or None if too few were drawn. They are the same whether or
     not the blocks let the first pass gather them.
     """
-    span, sums, _ = full.axes
+    span, sums = full.axes.span, full.axes.by_station
     share = station_share(full.problem, full.rows, len(full.columns))
     if not (span and sums and share):
         return None
@@ -62,8 +62,8 @@ def trusted_sample(full: FullFit, gathered: Subsets | None) -> Subsets | None:
         or basis.rss < 1e-6 * (basis.effects @ basis.effects)
     ):
         return None
-    if any(full.axes[:2]) and drawn_stations(full) is None:  # a second pass is needed anyway
-        return None
+    if (full.axes.span or full.axes.by_station) and drawn_stations(full) is None:
+        return None  # a second pass is needed anyway
     sample = gathered or full.rows.gather("sample", own)[1]
     target = full.rows.summary.target
     assert target is not None

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dask_evalue.arrays import Array
+from dask_evalue.arrays import Array, merge
 from dask_evalue.block import Block, GroupSums, OneBlock, Rows
 from dask_evalue.depth import find_depth
 from dask_evalue.design.protocol import Layout
@@ -30,7 +30,17 @@ from dask_evalue.resampling.dependence.sums import Span
 from dask_evalue.selection.cloud import Rule
 from dask_evalue.selection.expansion import Expansion, Terms
 
-AxisSums = tuple[Span | None, dict[str, GroupSums] | None, Products | None]  # of the first pass
+
+@dataclass(frozen=True)
+class AxisSums:
+    """What the first pass learns of time and space. Each is None if the data cannot give it."""
+
+    span: Span | None = None
+    by_station: dict[str, GroupSums] | None = None
+    products: Products | None = None
+
+    def merge(self, other: "AxisSums") -> "AxisSums":
+        return AxisSums(**merge(vars(self), vars(other)))
 
 
 @dataclass(frozen=True)
@@ -89,7 +99,7 @@ class FullFit:
     model: Model
     estimate: Estimate
     aliases: Aliases
-    axes: AxisSums = (None, None, None)
+    axes: AxisSums = AxisSums()
     random_view: View = lambda block: block  # keeps the random terms that were selected
 
     @cached_property
